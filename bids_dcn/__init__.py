@@ -1,0 +1,3 @@
+"""Deep cerebellar nuclei from diffusion MRI."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The bids-dcn and dcn commands: arguments, messages and exit codes."""

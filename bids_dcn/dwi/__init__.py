@@ -1,0 +1,1 @@
+"""Diffusion steps: gradients, mean b0, preprocessing and model fits."""

@@ -1,0 +1,124 @@
+"""Image geometry that every step shares. World coordinates are RAS+ millimetres."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+Slices = tuple[slice, ...]
+MIRROR = np.diag([-1.0, 1.0, 1.0, 1.0])
+FWHM_PER_SIGMA = 2.3548
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where voxels lie: three sizes, and the 4 × 4 affine from voxel indices to the world."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    @classmethod
+    def centred(
+        cls, centre: Sequence[float], shape: Sequence[int], voxel_mm: float | Sequence[float]
+    ) -> "Grid":
+        """A grid along the world's axes, with its middle at ``centre``."""
+        spacing = np.broadcast_to(np.asarray(voxel_mm, float), 3)
+        affine = np.diag([*spacing, 1.0])
+        affine[:3, 3] = np.asarray(centre) - spacing * (np.asarray(shape) - 1) / 2
+        return cls(tuple(int(size) for size in shape), affine)
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        """The length of a voxel along each of its axes."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def voxel_mm3(self) -> float:
+        """The volume of a voxel, right for sheared grids too."""
+        return abs(float(np.linalg.det(self.affine[:3, :3])))
+
+    def points(self) -> np.ndarray:
+        """World coordinates of every voxel centre, shaped (X, Y, Z, 3)."""
+        return transform_points(self.affine, np.moveaxis(np.indices(self.shape, dtype=float), 0, -1))
+
+    def corners(self) -> np.ndarray:
+        """World coordinates of the eight outer corners, shaped (8, 3)."""
+        indices = itertools.product(*[(-0.5, size - 0.5) for size in self.shape])
+        return transform_points(self.affine, np.array(list(indices)))
+
+    def moved(self, transform: np.ndarray) -> "Grid":
+        """The same voxels, carried through a world-to-world affine."""
+        return Grid(self.shape, transform @ self.affine)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Which world points (..., 3) lie in the field of view."""
+        indices = transform_points(np.linalg.inv(self.affine), points)
+        return np.all((indices >= -0.5) & (indices <= np.array(self.shape) - 0.5), axis=-1)
+
+    def slices_around(self, points: np.ndarray, margin_mm: float = 0.0) -> Slices:
+        """The block of voxels that holds the world points (N, 3) and a margin. It may be empty."""
+        indices = transform_points(np.linalg.inv(self.affine), points)
+        margin = margin_mm / self.voxel_mm
+        starts = np.clip(np.floor(indices.min(0) - margin + 0.5 - 1e-4), 0, self.shape)
+        stops = np.clip(np.floor(indices.max(0) + margin + 0.5 + 1e-4) + 1, 0, self.shape)
+        return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
+
+    def crop(self, slices: Slices) -> "Grid":
+        """The grid of a block of these voxels."""
+        ranges = [range(size)[part] for size, part in zip(self.shape, slices, strict=True)]
+        inner = np.diag([*(float(part.step) for part in ranges), 1.0])
+        inner[:3, 3] = [part.start for part in ranges]
+        return Grid(tuple(len(part) for part in ranges), self.affine @ inner)
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether voxels of the same index lie in the same place."""
+        return self.shape == other.shape and bool(np.allclose(self.corners(), other.corners(), atol=0.01))
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """An image: data shaped (X, Y, Z) or (X, Y, Z, N), and the affine from indices to the world."""
+
+    data: np.ndarray
+    affine: np.ndarray
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.data.shape[:3], self.affine)
+
+    def crop(self, slices: Slices) -> "Volume":
+        """A view of a block of voxels, in its place in the world."""
+        return Volume(self.data[slices], self.grid.crop(slices).affine)
+
+
+def transform_points(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Apply a 4 × 4 affine to points shaped (..., 3)."""
+    return points @ affine[:3, :3].T + affine[:3, 3]
+
+
+def sample(volume: Volume, points: np.ndarray, *, order: int = 1, fill: float | None = None) -> np.ndarray:
+    """Values of a 3D image at world points (..., 3), as float32.
+
+    Beyond the field of view they are ``fill``, or the nearest voxel's when that is None.
+    """
+    indices = np.moveaxis(transform_points(np.linalg.inv(volume.affine), points), -1, 0)
+    values = ndimage.map_coordinates(volume.data, indices, order=order, mode="nearest", output=np.float32)
+    if fill is not None:
+        values[~volume.grid.contains(points)] = fill
+    return values
+
+
+def resample(volume: Volume, grid: Grid, *, order: int = 1, fill: float | None = None) -> Volume:
+    """A 3D image on another grid of the same world. See `sample` for ``fill``."""
+    return Volume(sample(volume, grid.points(), order=order, fill=fill), grid.affine)
+
+
+def smooth_to(volume: Volume, resolution_mm: float) -> Volume:
+    """Blur a 3D image along the axes that are finer than ``resolution_mm``, before it is sampled coarsely."""
+    voxel_mm = volume.grid.voxel_mm
+    sigma = np.sqrt(np.maximum(resolution_mm**2 - voxel_mm**2, 0)) / FWHM_PER_SIGMA / voxel_mm
+    return Volume(
+        ndimage.gaussian_filter(volume.data, sigma, mode="nearest", output=np.float32), volume.affine
+    )

@@ -1,0 +1,1 @@
+"""Study-wide tables and statistics."""

@@ -1,0 +1,167 @@
+"""Reading and writing NIfTI files: one affine for every library, and limits checked from the header."""
+
+import gzip
+import math
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from bids_dcn.errors import DataError
+from bids_dcn.files import atomic_path, require_file
+from bids_dcn.flags import Flag
+from bids_dcn.geometry import Grid, Volume
+
+MAX_AXIS_VOXELS = 2048
+MAX_VOLUME_VOXELS = 640**3
+MAX_VOLUMES = 5000
+MAX_TOTAL_VOXELS = 8 * 10**9
+VOXEL_RANGE_MM = (0.1, 15.0)
+MAX_EXTENT_MM = 1000.0
+
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    nib.filebasedimages.ImageFileError,
+    nib.spatialimages.HeaderDataError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFile:
+    """A file whose header has passed every check. Its voxels are not read yet."""
+
+    path: Path
+    grid: Grid
+    n_volumes: int
+    flags: tuple[Flag, ...]
+    nifti: nib.Nifti1Image
+
+    def read(self) -> Volume:
+        """All voxels as float32, with the stored scaling applied. 3D if there is one volume, else 4D.
+
+        Values that are not finite become 0.
+        """
+        proxy = self.nifti.dataobj
+        assert isinstance(proxy, nib.arrayproxy.ArrayProxy)
+        data = np.empty((*self.grid.shape, self.n_volumes), np.float32, order="F")
+        volume_bytes = math.prod(self.grid.shape) * proxy.dtype.itemsize
+        try:
+            with (gzip.open if self.path.suffix.lower() == ".gz" else open)(self.path, "rb") as stream:
+                stream.seek(proxy.offset)
+                for index in range(self.n_volumes):
+                    raw = stream.read(volume_bytes)
+                    if len(raw) < volume_bytes:
+                        raise EOFError(f"it ends in volume {index + 1} of {self.n_volumes}")
+                    stored = np.frombuffer(raw, proxy.dtype).reshape(self.grid.shape, order="F")
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        data[..., index] = stored * proxy.slope + proxy.inter
+                    np.nan_to_num(data[..., index], copy=False, posinf=0, neginf=0)
+                stream.read(1)  # gzip compares its checksum only on reaching the end
+        except _READ_ERRORS as error:
+            raise DataError(f"{self.path} is truncated or corrupt: {error}.") from None
+        return Volume(data[..., 0] if self.n_volumes == 1 else data, self.grid.affine)
+
+
+def open_image(path: Path) -> ImageFile:
+    """Check a NIfTI file from its header alone."""
+    require_file(path)
+    if not path.name.lower().endswith((".nii", ".nii.gz")):
+        raise DataError(f"{path} is not a .nii or .nii.gz file.")
+    try:
+        nifti = nib.load(path)
+    except _READ_ERRORS as error:
+        raise DataError(f"{path} is corrupt or is not a NIfTI image: {error}.") from None
+    if not isinstance(nifti, nib.Nifti1Image):
+        raise DataError(f"{path} is not a NIfTI volume.")
+    if nifti.get_data_dtype().kind not in "iuf":
+        raise DataError(f"{path} holds {nifti.get_data_dtype()} values; a magnitude image is needed.")
+    shape = tuple(int(size) for size in nifti.shape)
+    _check_size(path, shape)
+    affine, flags = _choose_affine(path, nifti.header, shape[:3])
+    grid = Grid(shape[:3], affine)
+    _check_spacing(path, grid)
+    return ImageFile(path, grid, math.prod(shape[3:]), flags, nifti)
+
+
+def read_volume(path: Path) -> Volume:
+    """Check and read a file whose header flags are of no use to the caller."""
+    return open_image(path).read()
+
+
+def write_volume(path: Path, volume: Volume) -> None:
+    """Write an image atomically in its array's own type, unscaled. Equal data give equal bytes."""
+    nifti = nib.Nifti1Image(volume.data, volume.affine, dtype=volume.data.dtype)
+    nifti.set_sform(volume.affine, "scanner")
+    directions = volume.affine[:3, :3] / volume.grid.voxel_mm
+    # A qform cannot hold shear, and one that is nearly right would split the libraries that read it.
+    is_orthogonal = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+    nifti.set_qform(volume.affine, "scanner" if is_orthogonal else "unknown")
+    nifti.header.set_xyzt_units("mm", "sec")
+    with atomic_path(path) as partial:
+        nifti.to_filename(partial)
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    described = f"{path} has the shape {' × '.join(map(str, shape))}"
+    if len(shape) < 3 or min(shape) < 1 or min(shape[:3]) < 2 or sum(size > 1 for size in shape[3:]) > 1:
+        raise DataError(f"{described}; a 3D or 4D image is needed.")
+    for found, limit, what in (
+        (max(shape[:3]), MAX_AXIS_VOXELS, "voxels along an axis"),
+        (math.prod(shape[:3]), MAX_VOLUME_VOXELS, "voxels in a volume"),
+        (math.prod(shape[3:]), MAX_VOLUMES, "volumes"),
+        (math.prod(shape), MAX_TOTAL_VOXELS, "voxels in all"),
+    ):
+        if found > limit:
+            raise DataError(f"{described}, past the limit of {limit:,} {what}.")
+
+
+def _check_spacing(path: Path, grid: Grid) -> None:
+    low, high = VOXEL_RANGE_MM
+    voxel_mm = grid.voxel_mm
+    if voxel_mm.min() < low or voxel_mm.max() > high or (voxel_mm * grid.shape).max() > MAX_EXTENT_MM:
+        sizes = " × ".join(f"{size:g}" for size in voxel_mm)
+        raise DataError(
+            f"{path} has voxels of {sizes} mm; the limits are {low:g} to {high:g} mm, "
+            f"and {MAX_EXTENT_MM:g} mm for the field of view. Check the header's units."
+        )
+
+
+def _choose_affine(
+    path: Path, header: nib.Nifti1Header, shape: tuple[int, ...]
+) -> tuple[np.ndarray, tuple[Flag, ...]]:
+    """The sform, else the qform, in millimetres."""
+    try:
+        qform = header.get_qform(coded=True)[0]
+    except _READ_ERRORS:
+        qform = None
+    forms = [form for form in (header.get_sform(coded=True)[0], qform) if _is_usable(form)]
+    if not forms:
+        raise DataError(
+            f"{path} has no usable qform or sform, so left and right cannot be known. "
+            "Convert it from DICOM again."
+        )
+    to_mm = np.diag([*[_MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)] * 3, 1.0])
+    first, last = (Grid(shape, to_mm @ form) for form in (forms[0], forms[-1]))
+    relative = first.affine[:3, :3] @ np.linalg.inv(last.affine[:3, :3])
+    if np.linalg.det(relative) < 0 or relative[0, 0] < -0.5:
+        raise DataError(
+            f"{path} has a qform and an sform that put left on opposite sides, so left and right cannot "
+            "be known. Convert it from DICOM again, or copy the right form over the other."
+        )
+    gap_mm = np.linalg.norm(first.corners() - last.corners(), axis=1).max()
+    if gap_mm > 0.5:
+        message = f"The qform and sform of {path.name} differ by up to {gap_mm:.1f} mm; the sform was used."
+        return first.affine, (Flag("affine_mismatch", "warn", message),)
+    return first.affine, ()
+
+
+def _is_usable(affine: np.ndarray | None) -> bool:
+    if affine is None or not np.isfinite(affine).all():
+        return False
+    return bool(abs(np.linalg.det(affine[:3, :3])) > 0.05 * np.linalg.norm(affine[:3, :3], axis=0).prod())

@@ -1,0 +1,1 @@
+"""Localisers: each gives the affine from the reference frame to a scan, and a score."""

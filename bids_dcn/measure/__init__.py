@@ -1,0 +1,1 @@
+"""Volumes, means, asymmetry, quality checks, and overlap and surface scores."""

@@ -1,0 +1,205 @@
+"""A model bundle: a folder with ``model.json`` and safetensors weights. docs/bundles.md has the format."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bids_dcn.errors import DataError, MissingInputError
+from bids_dcn.files import read_json, require_file, write_json
+from bids_dcn.geometry import Grid
+
+FORMAT_VERSION = 1
+DEFAULT_MODEL = "dcn-b0"
+MODELS_DIR = Path(__file__).parents[1] / "models"
+MANIFEST_NAME = "model.json"
+
+Hemi = Literal["L", "R"]
+Normalisation = Literal["centre-median", "z-score", "robust"]
+Activation = Literal["sigmoid", "softmax"]
+Size = Annotated[int, Field(ge=1, le=512)]
+FileName = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]
+
+
+class Strict(BaseModel):
+    """Settings in which an unknown key is a mistake."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Input(Strict):
+    """One input channel, and the BIDS suffixes that supply it. ``dwi`` stands for its mean b0."""
+
+    name: str
+    suffixes: tuple[Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")], ...] = Field(min_length=1)
+
+
+class Label(Strict):
+    """One value of the label map."""
+
+    index: int = Field(ge=1, le=255)
+    nucleus: str = Field(pattern=r"^\w[\w -]*$")
+    hemi: Hemi | None = None
+
+    @property
+    def name(self) -> str:
+        return {"L": "left ", "R": "right ", None: ""}[self.hemi] + self.nucleus
+
+
+class StoredFile(Strict):
+    """A file in the bundle's folder."""
+
+    file: FileName
+    sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+
+
+class Member(StoredFile):
+    """One network. It gives a logit per structure of its box, after a background logit if ``softmax``."""
+
+    architecture: str
+    options: dict[str, Any] = {}
+    activation: Activation = "sigmoid"
+    patch_shape: tuple[Size, Size, Size] | None = None
+
+
+class Box(Strict):
+    """A block of the reference frame, and the networks that segment it.
+
+    A ``mirror`` box lies on the right, and its mirror image serves the left. Its ``structures`` name
+    nuclei. Those of any other box name labels. ``prior`` has a volume per structure on the box's grid,
+    not zero where that structure may lie.
+    """
+
+    centre: tuple[float, float, float]
+    shape: tuple[Size, Size, Size]
+    voxel_mm: float = Field(ge=0.1, le=10)
+    mirror: bool = False
+    structures: tuple[str, ...] = Field(min_length=1)
+    members: tuple[Member, ...] = ()
+    prior: StoredFile | None = None
+    largest_component: bool = True
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.centred(self.centre, self.shape, self.voxel_mm)
+
+
+class Limits(Strict):
+    """What is expected of one nucleus. A limit that is absent is not checked."""
+
+    volume_mm3: tuple[float, float] | None = None
+    max_voxel_mm: float | None = None
+    min_contrast: float | None = None
+    min_cnr: float | None = None
+    min_agreement: float | None = None
+    max_lesion_share: float | None = None
+    row_only: bool = False
+
+
+class Manifest(Strict):
+    """The content of ``model.json``."""
+
+    format_version: int = FORMAT_VERSION
+    name: str = Field(min_length=1)
+    description: str = ""
+    seg: str = Field(pattern=r"^[A-Za-z0-9]+$")
+    experimental: bool = False
+    inputs: tuple[Input, ...] = Field(min_length=1)
+    normalisation: Normalisation
+    labels: tuple[Label, ...] = Field(min_length=1)
+    boxes: tuple[Box, ...] = Field(min_length=1)
+    references: tuple[StoredFile, ...] = ()
+    qc: dict[str, Limits] = {}
+    trained_on: str
+
+    @property
+    def is_diffusion(self) -> bool:
+        return "dwi" in self.inputs[0].suffixes
+
+    def box_labels(self, box: Box, *, mirrored: bool = False) -> list[Label]:
+        """The label of each of a box's structures, on the right or, if ``mirrored``, on the left."""
+        by_name = {label.name: label for label in self.labels}
+        side = ("left " if mirrored else "right ") if box.mirror else ""
+        if unknown := [side + name for name in box.structures if side + name not in by_name]:
+            raise ValueError(f"no label is named {', '.join(unknown)}")
+        return [by_name[side + name] for name in box.structures]
+
+    @model_validator(mode="after")
+    def _each_label_is_segmented_once(self) -> Self:
+        segmented = [
+            label.index
+            for box in self.boxes
+            for mirrored in {False, box.mirror}
+            for label in self.box_labels(box, mirrored=mirrored)
+        ]
+        indices = [label.index for label in self.labels]
+        if sorted(segmented) != indices or len(set(indices)) != len(indices):
+            raise ValueError("labels must be in rising order of index, and each in exactly one box")
+        return self
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A bundle whose files match their checksums."""
+
+    folder: Path
+    manifest: Manifest
+    checksum: str
+    """SHA-256 of the content of ``model.json``, which holds that of every other file."""
+
+
+def shipped_models() -> list[str]:
+    """The names of the bundles in the package."""
+    return sorted(path.parent.name for path in MODELS_DIR.glob(f"*/{MANIFEST_NAME}"))
+
+
+def load_bundle(model: str | Path = DEFAULT_MODEL) -> Bundle:
+    """Open a shipped bundle by name, or any bundle by folder, and verify its files."""
+    folder = MODELS_DIR / model if isinstance(model, str) and model in shipped_models() else Path(model)
+    path = folder / MANIFEST_NAME
+    if not path.exists():
+        raise MissingInputError(
+            f"The model {model} is neither a shipped one ({', '.join(shipped_models())}) "
+            f"nor a folder with a {MANIFEST_NAME}."
+        )
+    content = read_json(path)
+    if content.get("format_version") != FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format_version {content.get('format_version')}; this bids-dcn reads {FORMAT_VERSION}."
+        )
+    try:
+        manifest = Manifest.model_validate(content)
+    except ValidationError as error:
+        raise DataError(f"{path} is not a valid model: {describe_invalid(error)}.") from None
+    if not all(box.members for box in manifest.boxes):
+        raise DataError(f"{path} has a box with no members.")
+    boxed = [stored for box in manifest.boxes for stored in (*box.members, box.prior) if stored]
+    for stored in (*boxed, *manifest.references):
+        if file_checksum(folder / stored.file) != stored.sha256:
+            raise DataError(
+                f"{folder / stored.file} is damaged: its checksum is not the one in {MANIFEST_NAME}."
+            )
+    checksum = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    return Bundle(folder.resolve(), manifest, checksum)
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Write ``model.json``, last of a bundle's files."""
+    write_json(folder / MANIFEST_NAME, manifest.model_dump(mode="json", exclude_none=True))
+
+
+def file_checksum(path: Path) -> str:
+    """The SHA-256 of a file."""
+    require_file(path)
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def describe_invalid(error: ValidationError) -> str:
+    """Every fault in some settings, on one line, each with its key."""
+    return "; ".join(
+        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}".removeprefix(": ") for fault in error.errors()
+    )

@@ -1,0 +1,47 @@
+"""Cutting a bundle's box out of a scan, the same way for training and for inference."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_dcn.geometry import MIRROR, Grid, Volume, resample, smooth_to
+from bids_dcn.segment.bundle import Box, Normalisation
+
+_SPLINE_MARGIN_VOXELS = 6
+_MEDIAN_CLIP = 2.5
+
+
+def box_in_scan(box: Box, reference_to_scan: np.ndarray, *, mirrored: bool = False) -> Grid:
+    """The box's voxels in a scan's world: on the left if ``mirrored``."""
+    return box.grid.moved(reference_to_scan @ MIRROR if mirrored else reference_to_scan)
+
+
+def cut_box(volume: Volume, grid: Grid) -> np.ndarray:
+    """A 3D image on a small grid, by cubic spline, and 0 beyond its field of view."""
+    margin_mm = _SPLINE_MARGIN_VOXELS * volume.grid.voxel_mm.max()
+    near = volume.crop(volume.grid.slices_around(grid.corners(), margin_mm))
+    if near.data.size == 0:
+        return np.zeros(grid.shape, np.float32)
+    return resample(smooth_to(near, grid.voxel_mm.min()), grid, order=3, fill=0).data
+
+
+def normalise(image: np.ndarray, method: Normalisation) -> np.ndarray:
+    """Put a box of one contrast on the scale that the networks expect. Zeros count as missing."""
+    if method == "centre-median":
+        centre = image[tuple(slice(size // 4, size - size // 4) for size in image.shape)]
+        level = np.median(centre[centre > 0]) if (centre > 0).any() else 1.0
+        return np.clip(image / level, 0, _MEDIAN_CLIP).astype(np.float32)
+    present = image != 0
+    if not present.any():
+        return image.astype(np.float32)
+    if method == "z-score":
+        level, spread = image[present].mean(), image[present].std()
+    else:
+        lower, level, upper = np.percentile(image[present], [25, 50, 75])
+        spread = upper - lower
+    return np.where(present, (image - level) / (spread or 1.0), 0).astype(np.float32)
+
+
+def network_input(channels: Sequence[Volume], grid: Grid, method: Normalisation) -> np.ndarray:
+    """The normalised box of each contrast, shaped (contrast, X, Y, Z)."""
+    return np.stack([normalise(cut_box(channel, grid), method) for channel in channels])

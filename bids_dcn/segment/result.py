@@ -1,0 +1,39 @@
+"""What segmenting one scan returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_dcn.flags import Flag, Status, scan_status
+from bids_dcn.geometry import Volume
+from bids_dcn.locate.location import Location
+from bids_dcn.segment.bundle import Label
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """The nuclei of one scan, on its own grid. The images are all zero if it was not located."""
+
+    labels: tuple[Label, ...]
+    dseg: Volume
+    """uint8 label indices."""
+    shares: Volume
+    """float32 (X, Y, Z, label): the share of each voxel that the nucleus fills."""
+    uncertainty: Volume
+    """float32: the standard deviation of that share over members and augmentations."""
+    volume_intervals: np.ndarray
+    """(label, 2): low and high volume in mm³, over members and augmentations."""
+    location: Location
+    flags: tuple[Flag, ...]
+    measures: dict[str, Any]
+    """The values behind the flags, ready for JSON."""
+
+    @property
+    def status(self) -> Status:
+        return scan_status(self.flags)
+
+    @property
+    def volumes_mm3(self) -> np.ndarray:
+        """The volume of each label."""
+        return self.shares.data.sum(axis=(0, 1, 2), dtype=float) * self.shares.grid.voxel_mm3

@@ -1,0 +1,1 @@
+"""Synthetic heads, acquisitions, studies and training samples."""

@@ -1,0 +1,1 @@
+"""Sampling, losses, the training loop, self-training and cross-validation."""

@@ -1,0 +1,1 @@
+"""The Nipype graph and its thin interfaces."""
