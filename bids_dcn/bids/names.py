@@ -1,0 +1,146 @@
+"""The one builder of output names."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+# The specification's order, then that of the diffusion and transform extensions.
+ENTITY_ORDER = (
+    *("sub", "tpl", "ses", "cohort", "sample", "task", "tracksys", "acq", "nuc", "voi", "ce", "trc", "stain"),
+    *("rec", "dir", "run", "mod", "echo", "flip", "inv", "mt", "part", "proc", "hemi", "space", "split"),
+    *("recording", "chunk", "atlas", "seg", "scale", "res", "den", "label"),
+    *("model", "param", "from", "to", "mode", "desc"),
+)
+METRIC_MODELS = dict.fromkeys(("fa", "md", "ad", "rd"), "tensor") | dict.fromkeys(("mk", "ak", "rk"), "dki")
+
+_ENTITY = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
+
+
+def parse_name(name: str) -> tuple[dict[str, str], str] | None:
+    """The entities and suffix of a file's name, or None if it is not a BIDS name."""
+    *pairs, suffix = name.partition(".")[0].split("_")
+    matches = [match for pair in pairs if (match := _ENTITY.fullmatch(pair))]
+    entities = {match[1]: match[2] for match in matches}
+    return (entities, suffix) if len(entities) == len(pairs) and suffix.isalnum() else None
+
+
+def join_entities(entities: Mapping[str, str]) -> str:
+    """``key-value`` pairs in BIDS order. Keys that BIDS does not know come before ``seg``."""
+    rank = {key: float(place) for place, key in enumerate(ENTITY_ORDER)}
+    keys = sorted(entities, key=lambda key: rank.get(key, rank["seg"] - 0.5))
+    return "_".join(f"{key}-{entities[key]}" for key in keys)
+
+
+def sidecar(path: Path) -> Path:
+    """The JSON file that describes an image or a table."""
+    return path.with_name(f"{path.name.partition('.')[0]}.json")
+
+
+def subject_report(root: Path, subject: str) -> Path:
+    """The page of one subject, whose label has no ``sub-``."""
+    return root / f"sub-{subject}.html"
+
+
+def label_table(root: Path, seg: str) -> Path:
+    """The table that names the values of a bundle's label maps."""
+    return root / f"seg-{seg}_dseg.tsv"
+
+
+@dataclass(frozen=True)
+class OutputNames:
+    """Where the results of one scan and one bundle lie."""
+
+    root: Path
+    scan: str
+    """The source's entities, such as ``sub-01_ses-1_run-2``."""
+    datatype: str
+    """``dwi`` or ``anat``."""
+    seg: str
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return dict(_ENTITY.findall(self.scan))
+
+    @property
+    def subject(self) -> str:
+        return self.entities["sub"]
+
+    @property
+    def session(self) -> str | None:
+        return self.entities.get("ses")
+
+    @property
+    def folder(self) -> Path:
+        session = f"ses-{self.session}" if self.session else ""
+        return self.root / f"sub-{self.subject}" / session / self.datatype
+
+    @property
+    def reference(self) -> Path:
+        """The image that was segmented: the mean b0, or a copy of the bundle's first input."""
+        if self.datatype == "dwi":
+            return self._path("dwiref.nii.gz", desc="meanb0")
+        return self._path("anatref.nii.gz", seg=self.seg)
+
+    @property
+    def dseg(self) -> Path:
+        return self._path("dseg.nii.gz", seg=self.seg)
+
+    @property
+    def probseg(self) -> Path:
+        return self._path("probseg.nii.gz", seg=self.seg)
+
+    @property
+    def uncertainty(self) -> Path:
+        return self._path("uncertainty.nii.gz", seg=self.seg)
+
+    @property
+    def stats(self) -> Path:
+        return self._path("stats.tsv", seg=self.seg)
+
+    @property
+    def asymmetry(self) -> Path:
+        return self._path("asymmetry.tsv", seg=self.seg)
+
+    @property
+    def qc(self) -> Path:
+        return self._path("qc.json", seg=self.seg)
+
+    def metric_map(self, metric: str) -> Path:
+        """The map of one of `METRIC_MODELS`."""
+        return self._path("dwimap.nii.gz", model=METRIC_MODELS[metric], param=metric)
+
+    def transform(self, *, flirt: bool = False) -> Path:
+        """The affine from the scan to the reference frame, for ITK or for FLIRT."""
+        # Bundles share the images of anat/, and each one's transform goes with its own results.
+        entities = {"from": "dwi"} if self.datatype == "dwi" else {"seg": self.seg, "from": "anat"}
+        entities |= {"to": "reference", "mode": "image"} | ({"desc": "flirt"} if flirt else {})
+        return self._path("xfm.mat", **entities)
+
+    def figure(self, desc: str, extension: str) -> Path:
+        """A picture for the reports. ``desc`` is letters and digits; ``extension`` is such as ``.png``."""
+        name = self._path(self.datatype + extension, seg=self.seg, desc=desc).name
+        return self.root / f"sub-{self.subject}" / "figures" / name
+
+    def existing(self) -> list[Path]:
+        """Those of this scan's files that exist, with ``qc.json`` first."""
+        maps = [self.metric_map(metric) for metric in METRIC_MODELS if self.datatype == "dwi"]
+        images = [self.reference, self.dseg, self.probseg, self.uncertainty, *maps]
+        data = [self.stats, self.asymmetry, *images, self.transform(), self.transform(flirt=True)]
+        any_figure = self.figure("*", ".*")
+        figures = sorted(any_figure.parent.glob(any_figure.name))
+        return [path for path in (self.qc, *data, *map(sidecar, data), *figures) if path.exists()]
+
+    def _path(self, ending: str, **entities: str) -> Path:
+        return self.folder / f"{join_entities(self.entities | entities)}_{ending}"
+
+
+def find_results(root: Path, subject: str = "*") -> Iterator[OutputNames]:
+    """Every finished scan under an output folder, or under one subject of it, in order of name."""
+    for folder in sorted(root.glob(f"sub-{subject}/")):
+        for path in sorted([*folder.glob("*/sub-*_qc.json"), *folder.glob("ses-*/*/sub-*_qc.json")]):
+            entities, _ = parse_name(path.name) or ({}, "")
+            if seg := entities.pop("seg", None):
+                names = OutputNames(root, join_entities(entities), path.parent.name, seg)
+                if names.qc == path:
+                    yield names
