@@ -1,0 +1,51 @@
+"""What both commands share: usage errors, exit codes and the options that choose a model."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from bids_dcn.errors import DcnError, UsageError
+
+INTERRUPTED_EXIT_CODE = 130
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose mistakes exit with the BIDS Apps' usage code."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(UsageError.exit_code, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def run_command(program: str, command: Callable[[], int]) -> int:
+    """Run a command, and turn a user's mistake into one message and its exit code."""
+    try:
+        return command()
+    except DcnError as error:
+        print(f"{program}: error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return INTERRUPTED_EXIT_CODE
+
+
+def add_model_options(parser: argparse.ArgumentParser | argparse._ArgumentGroup) -> None:
+    """Add ``--model``, ``--localiser`` and ``--device``."""
+    parser.add_argument(
+        "--model",
+        default="dcn-b0",
+        metavar="NAME|DIR",
+        help="a shipped model, or the folder of your own (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--localiser",
+        choices=("auto", "registration", "cnn"),
+        default="auto",
+        help="how to find the nuclei; auto tries the CNN, then registration if its check fails",
+    )
+    parser.add_argument(
+        "--device",
+        default="auto",
+        metavar="auto|cpu|cuda[:N]",
+        help="where the networks run; cuda without a GPU is an error (default: %(default)s)",
+    )
