@@ -1,10 +1,10 @@
 """Image geometry that every step shares. World coordinates are RAS+ millimetres."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 Slices = tuple[slice, ...]
@@ -20,14 +20,12 @@ class Grid:
     affine: np.ndarray
 
     @classmethod
-    def centred(
-        cls, centre: Sequence[float], shape: Sequence[int], voxel_mm: float | Sequence[float]
-    ) -> "Grid":
+    def centred(cls, centre: ArrayLike, shape: ArrayLike, voxel_mm: ArrayLike) -> "Grid":
         """A grid along the world's axes, with its middle at ``centre``."""
         spacing = np.broadcast_to(np.asarray(voxel_mm, float), 3)
         affine = np.diag([*spacing, 1.0])
         affine[:3, 3] = np.asarray(centre) - spacing * (np.asarray(shape) - 1) / 2
-        return cls(tuple(int(size) for size in shape), affine)
+        return cls(tuple(int(size) for size in np.asarray(shape)), affine)
 
     @property
     def voxel_mm(self) -> np.ndarray:
@@ -51,6 +49,11 @@ class Grid:
     def moved(self, transform: np.ndarray) -> "Grid":
         """The same voxels, carried through a world-to-world affine."""
         return Grid(self.shape, transform @ self.affine)
+
+    def upright(self, voxel_mm: float) -> "Grid":
+        """A grid along the world's axes that covers this one, the same for every storage order."""
+        low, high = self.corners().min(0), self.corners().max(0)
+        return Grid.centred((low + high) / 2, np.ceil((high - low) / voxel_mm - 0.013), voxel_mm)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which world points (..., 3) lie in the field of view."""
