@@ -1,0 +1,42 @@
+"""A small 3D U-Net (Ronneberger et al., 2015)."""
+
+import itertools
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bids_dcn.networks.layers import SPARSE_LOGIT, Head, conv_unit, crop_like, join, pad_to_multiple
+
+
+class UNet(nn.Module):
+    """Two convolutions a level, with a level for each of ``channels``."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        *,
+        channels: Sequence[int] = (16, 32, 48),
+        initial_logit: float = SPARSE_LOGIT,
+    ) -> None:
+        super().__init__()
+        self.encoder = nn.ModuleList(_level(*pair) for pair in itertools.pairwise([in_channels, *channels]))
+        rising = list(itertools.pairwise(reversed(channels)))
+        self.up = nn.ModuleList(nn.ConvTranspose3d(coarse, fine, 2, stride=2) for coarse, fine in rising)
+        self.decoder = nn.ModuleList(_level(2 * fine, fine) for _, fine in rising)
+        self.head = Head(channels[0], out_channels, initial_logit)
+
+    def forward(self, image: Tensor) -> Tensor:
+        features = self.encoder[0](pad_to_multiple(image, 2 ** len(self.up)))
+        skips = []
+        for level in list(self.encoder)[1:]:
+            skips.append(features)
+            features = level(functional.max_pool3d(features, 2))
+        for up, level in zip(self.up, self.decoder, strict=True):
+            features = level(join(up(features), skips.pop()))
+        return crop_like(self.head(features), image)
+
+
+def _level(in_channels: int, out_channels: int) -> nn.Sequential:
+    return nn.Sequential(conv_unit(in_channels, out_channels), conv_unit(out_channels, out_channels))

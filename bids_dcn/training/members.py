@@ -1,0 +1,33 @@
+"""Storing a trained network in a bundle."""
+
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import save
+from torch import nn
+
+from bids_dcn.files import atomic_path
+from bids_dcn.segment.bundle import Activation, Member, file_checksum
+from bids_dcn.training.loop import plain_weights
+
+
+def save_member(
+    network: nn.Module,
+    path: Path,
+    architecture: str,
+    options: dict[str, Any] | None = None,
+    *,
+    activation: Activation = "sigmoid",
+    patch_shape: tuple[int, int, int] | None = None,
+) -> Member:
+    """Write a network's weights to ``path``, in the bundle's folder, and describe it for ``model.json``."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(save(plain_weights(network)))
+    return Member(
+        file=path.name,
+        sha256=file_checksum(path),
+        architecture=architecture,
+        options=options or {},
+        activation=activation,
+        patch_shape=patch_shape,
+    )
