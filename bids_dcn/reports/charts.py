@@ -1,0 +1,125 @@
+"""Line, box and scatter charts as SVG, in which text stays text and a point names its subject."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_dcn.reports.render import render
+
+# Past this many, points are drawn as one path without names, which keeps a large study's page light.
+MAX_NAMED_POINTS = 300
+_WHISKER_IQRS = 1.5
+_GOLDEN_RATIO = 0.618034
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A linear map from values to pixels, with round ticks."""
+
+    low: float
+    high: float
+    start: float
+    stop: float
+
+    @classmethod
+    def spanning(cls, values: np.ndarray, start: float, stop: float) -> "Axis":
+        low, high = float(values.min()), float(values.max())
+        margin = 0.06 * (high - low) if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1.0
+        return cls(low - margin, high + margin, start, stop)
+
+    def at(self, values: np.ndarray | float) -> np.ndarray:
+        share = (np.asarray(values) - self.low) / (self.high - self.low)
+        return np.round(self.start + share * (self.stop - self.start), 1)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        """The place and text of each tick."""
+        rough = (self.high - self.low) / 6
+        decade = 10.0 ** math.floor(math.log10(rough))
+        step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= rough)
+        counts = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return [(float(self.at(count * step)), f"{count * step:g}".replace("-", "−")) for count in counts]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """One value of each of some subjects."""
+
+    name: str
+    subjects: Sequence[str]
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Chart:
+    """What the template needs besides the marks. Places are in pixels."""
+
+    title: str
+    y: Axis
+    x_ticks: list[tuple[float, str]]
+    x_title: str = ""
+
+
+def motion_chart(translations_mm: np.ndarray, rotations_deg: np.ndarray) -> str:
+    """The head's position, each part shaped (volumes, 3), against the volume's number."""
+    numbers = np.arange(1, len(translations_mm) + 1)
+    x = Axis(0.5, len(numbers) + 0.5, 50, 525)
+    charts = []
+    for title, values in (("Translation (mm)", translations_mm), ("Rotation (°)", rotations_deg)):
+        # A still head must look still, so the axis never shrinks below ±1.
+        y = Axis.spanning(np.append(values[np.isfinite(values)], [-1, 1]), 150, 28)
+        lines = [_pairs(x.at(numbers)[np.isfinite(one)], y.at(one[np.isfinite(one)])) for one in values.T]
+        ticks = [tick for tick in x.ticks if "." not in tick[1]]
+        charts.append((_Chart(title, y, ticks, "Volume"), ["M" + " ".join(line) for line in lines]))
+    return render("motion.svg", charts=charts)
+
+
+def box_chart(title: str, groups: Sequence[Points]) -> str:
+    """A box per group, with every subject's point. Whiskers reach the last point within 1.5 IQR."""
+    y = Axis.spanning(np.concatenate([group.values for group in groups]), 196, 28)
+    width = max(350, 60 + 50 * len(groups))
+    slot = (width - 60) / len(groups)
+    centres = [round(50 + slot * (index + 0.5), 1) for index in range(len(groups))]
+    half = round(min(0.3 * slot, 32), 1)
+    marks = []
+    for centre, group in zip(centres, groups, strict=True):
+        spread = (np.arange(len(group.values)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5
+        dots = _dots(group, np.round(centre + 1.5 * half * spread, 1), y.at(group.values))
+        marks.append({"centre": centre, "box": _box(group.values, y), **dots})
+    chart = _Chart(title, y, [(centre, group.name) for centre, group in zip(centres, groups, strict=True)])
+    return render("points.svg", chart=chart, width=width, half=half, marks=marks, line=None)
+
+
+def scatter_chart(title: str, scores: np.ndarray, points: Points) -> str:
+    """Each subject's value against a score, with the line of least squares."""
+    x, y = Axis.spanning(scores, 50, 340), Axis.spanning(points.values, 196, 28)
+    line = None
+    if np.ptp(scores) > 0:
+        ends = np.array([scores.min(), scores.max()])
+        fitted = np.polynomial.Polynomial.fit(scores, points.values, 1)(ends)
+        line = "M" + " ".join(_pairs(x.at(ends), y.at(fitted)))
+    marks = [{"box": None, **_dots(points, x.at(scores), y.at(points.values))}]
+    chart = _Chart(title, y, x.ticks, points.name)
+    return render("points.svg", chart=chart, width=350, marks=marks, line=line)
+
+
+def _box(values: np.ndarray, y: Axis) -> list[float] | None:
+    """The heights of the lower whisker, the three quartiles and the upper whisker."""
+    if len(values) < 2:
+        return None
+    lower, median, upper = np.percentile(values, [25, 50, 75])
+    reach = _WHISKER_IQRS * (upper - lower)
+    near = values[(values >= lower - reach) & (values <= upper + reach)]
+    return y.at(np.array([near.min(), lower, median, upper, near.max()])).tolist()
+
+
+def _dots(points: Points, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
+    if len(x) <= MAX_NAMED_POINTS:
+        return {"named": list(zip(x, y, points.subjects, points.values, strict=True)), "crowd": ""}
+    return {"named": [], "crowd": "".join(f"M{pair}h0" for pair in _pairs(x.round(), y))}
+
+
+def _pairs(x: np.ndarray, y: np.ndarray) -> list[str]:
+    return [f"{one:g},{other:g}" for one, other in zip(x.tolist(), y.tolist(), strict=True)]

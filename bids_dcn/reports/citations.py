@@ -1,0 +1,56 @@
+"""The works that the methods paragraphs cite, by the words that cite them."""
+
+from collections.abc import Iterable
+
+REFERENCES = {
+    "Basser et al., 1994": (
+        "Basser PJ, Mattiello J, LeBihan D. MR diffusion tensor spectroscopy and imaging. "
+        "Biophysical Journal 1994;66:259–267. doi:10.1016/S0006-3495(94)80775-1"
+    ),
+    "Beliveau et al., 2021": (
+        "Beliveau V, Nørgaard M, Birkl C, Seppi K, Scherfler C. Automated segmentation of deep brain nuclei "
+        "using convolutional neural networks and susceptibility weighted imaging. "
+        "Human Brain Mapping 2021;42:4809–4822. doi:10.1002/hbm.25604"
+    ),
+    "Benjamini and Hochberg, 1995": (
+        "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and powerful approach to "
+        "multiple testing. Journal of the Royal Statistical Society B 1995;57:289–300. "
+        "doi:10.1111/j.2517-6161.1995.tb02031.x"
+    ),
+    "Fonov et al., 2011": (
+        "Fonov V, Evans AC, Botteron K, et al. Unbiased average age-appropriate atlases for pediatric "
+        "studies. NeuroImage 2011;54:313–327. doi:10.1016/j.neuroimage.2010.07.033"
+    ),
+    "Gaviraghi et al., 2021": (
+        "Gaviraghi M, Savini G, Castellazzi G, et al. Automatic segmentation of dentate nuclei for "
+        "microstructure assessment: example of application to temporal lobe epilepsy patients. "
+        "In: Computational Diffusion MRI, 2021. doi:10.1007/978-3-030-73018-5_21"
+    ),
+    "Jensen and Helpern, 2010": (
+        "Jensen JH, Helpern JA. MRI quantification of non-Gaussian water diffusion by kurtosis analysis. "
+        "NMR in Biomedicine 2010;23:698–710. doi:10.1002/nbm.1518"
+    ),
+    "Kellner et al., 2016": (
+        "Kellner E, Dhital B, Kiselev VG, Reisert M. Gibbs-ringing artifact removal based on local "
+        "subvoxel-shifts. Magnetic Resonance in Medicine 2016;76:1574–1581. doi:10.1002/mrm.26054"
+    ),
+    "Kim et al., 2020": (
+        "Kim J, Patriat R, Kaplan J, Solomon O, Harel N. Deep cerebellar nuclei segmentation via "
+        "semi-supervised deep context-aware learning from 7T diffusion MRI. "
+        "IEEE Access 2020;8:101550–101568. doi:10.1109/ACCESS.2020.2998537"
+    ),
+    "Shrout and Fleiss, 1979": (
+        "Shrout PE, Fleiss JL. Intraclass correlations: uses in assessing rater reliability. "
+        "Psychological Bulletin 1979;86:420–428. doi:10.1037/0033-2909.86.2.420"
+    ),
+    "Veraart et al., 2016": (
+        "Veraart J, Novikov DS, Christiaens D, Ades-Aron B, Sijbers J, Fieremans E. Denoising of diffusion "
+        "MRI using random matrix theory. NeuroImage 2016;142:394–406. doi:10.1016/j.neuroimage.2016.08.016"
+    ),
+}
+
+
+def cited_in(paragraphs: Iterable[str]) -> list[str]:
+    """The full reference of each work that the paragraphs cite."""
+    text = " ".join(paragraphs)
+    return [reference for citation, reference in REFERENCES.items() if citation in text]

@@ -1,0 +1,41 @@
+"""How the pages name and scale each measure."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from bids_dcn.reports.results import Row
+
+SIDES = {"L": "left", "R": "right", "AI": "asymmetry"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A column of the tables. A page multiplies its values by ``scale`` to get ``unit``."""
+
+    column: str
+    name: str
+    unit: str = ""
+    scale: float = 1.0
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def shown(self, value: float | None) -> float | None:
+        return None if value is None else value * self.scale
+
+
+def describe_measure(column: str) -> Measure:
+    if column == "volume_mm3":
+        return Measure(column, "Volume", "mm³")
+    if column in ("md", "ad", "rd"):
+        return Measure(column, column.upper(), "10⁻³ mm²/s", 1000.0)
+    return Measure(column, column.upper() if len(column) == 2 else column.replace("_", " ").capitalize())
+
+
+def find_measures(stats: Iterable[Row]) -> list[Measure]:
+    """The volume, then each mean that has a value in some row. A mean is a column with a median."""
+    columns = {"volume_mm3": None}
+    for row in stats:
+        columns |= {key: None for key, value in row.items() if value is not None and f"{key}_median" in row}
+    return [describe_measure(column) for column in columns]

@@ -1,0 +1,106 @@
+"""Reading back what the participant level wrote for a scan."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_dcn.bids.names import OutputNames
+from bids_dcn.bids.tsv import read_tsv
+from bids_dcn.errors import DataError, DcnError
+from bids_dcn.files import read_json
+from bids_dcn.flags import Flag, Status
+
+Row = dict[str, Any]
+SEVERITY = {"fail": 0, "warn": 1, "info": 2, "pass": 3}
+
+_TEXT_COLUMNS = ("nucleus", "hemi", "qc")
+
+
+@dataclass(frozen=True, eq=False)
+class ScanResult:
+    """A scan's ``qc.json`` and tables. In the rows, numbers are numbers and what is missing is None."""
+
+    names: OutputNames
+    status: Status
+    flags: tuple[Flag, ...]
+    """Worst first."""
+    qc: dict[str, Any] = field(default_factory=dict)
+    stats: list[Row] = field(default_factory=list)
+    asymmetry: list[Row] = field(default_factory=list)
+
+    @property
+    def model(self) -> dict[str, Any]:
+        return self.qc.get("model") or {}
+
+    @property
+    def acquisition(self) -> dict[str, Any]:
+        return self.qc.get("acquisition") or {}
+
+    @property
+    def findings(self) -> list[Flag]:
+        """The flags that set the scan's status."""
+        return [flag for flag in self.flags if flag.level != "info" and not flag.row_only]
+
+    @property
+    def voxel_size(self) -> str | None:
+        """Finest first, so that the order in which voxels are stored makes no difference."""
+        sizes = sorted(self.acquisition.get("voxel_mm") or ())
+        return " × ".join(f"{size:.1f}" for size in sizes) + " mm" if sizes else None
+
+    @property
+    def shells(self) -> str | None:
+        """The b-values above zero, to the nearest 50 s/mm², which hides a scanner's jitter."""
+        values = {50 * round(shell["b"] / 50) for shell in self.acquisition.get("shells") or ()}
+        return ", ".join(map(str, sorted(values - {0}))) or ("0" if values else None)
+
+    @property
+    def scanner(self) -> str | None:
+        tesla = self.acquisition.get("field_strength_t")
+        parts = [self.acquisition.get("manufacturer"), self.acquisition.get("scanner_model")]
+        parts.append(f"{round(tesla, 1):g} T" if isinstance(tesla, int | float) else None)
+        return " ".join(str(part) for part in parts if part) or None
+
+
+def read_result(names: OutputNames) -> ScanResult:
+    """A scan's result. One whose files are damaged is a failed scan, and costs no other its place."""
+    try:
+        qc = read_json(names.qc)
+        status, flags = _read_verdict(names.qc, qc)
+        return ScanResult(names, status, flags, qc, _read_rows(names.stats), _read_rows(names.asymmetry))
+    except DcnError as error:
+        message = f"{error} Run the participant level on this scan again."
+        return ScanResult(names, "fail", (Flag("damaged_result", "fail", message),))
+
+
+def _read_verdict(path: Path, qc: dict[str, Any]) -> tuple[Status, tuple[Flag, ...]]:
+    try:
+        flags = sorted(
+            (Flag(**item) for item in qc["flags"]), key=lambda flag: (flag.row_only, SEVERITY[flag.level])
+        )
+        if qc["status"] in ("pass", "warn", "fail") and qc["model"]["checksum"]:
+            return qc["status"], tuple(flags)
+    except (KeyError, TypeError):
+        pass
+    raise DataError(f"{path} is damaged: it lacks a valid status, flags or model.")
+
+
+def _read_rows(path: Path) -> list[Row]:
+    try:
+        rows = [
+            {column: cell if column in _TEXT_COLUMNS else _number(cell) for column, cell in row.items()}
+            for row in read_tsv(path)
+        ]
+    except ValueError as error:
+        raise DataError(f"{path} is damaged: {error}.") from None
+    if not all(row.get("nucleus") for row in rows):
+        raise DataError(f"{path} is damaged: a row names no nucleus.")
+    return rows
+
+
+def _number(cell: str | None) -> float | None:
+    if cell is None:
+        return None
+    if cell.isdecimal():
+        return int(cell)
+    return value if math.isfinite(value := float(cell)) else None

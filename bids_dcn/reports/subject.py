@@ -1,0 +1,97 @@
+"""A subject's figures and page, built from the files in the output folder alone."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_dcn.bids.names import OutputNames, find_results, subject_report
+from bids_dcn.files import read_json, write_text
+from bids_dcn.images import read_volume
+from bids_dcn.reports.charts import motion_chart
+from bids_dcn.reports.citations import cited_in
+from bids_dcn.reports.figures import MAP_SCALES, Located, draw_scan
+from bids_dcn.reports.measures import SIDES, find_measures
+from bids_dcn.reports.methods import distinct_methods
+from bids_dcn.reports.render import data_uri, format_number, render
+from bids_dcn.reports.results import ScanResult, read_result
+from bids_dcn.segment.bundle import Label
+
+# The thumbnail is written last, so a scan that has one has all its figures.
+FIGURES = ("motion", "outlines", "location", "uncertainty", "maps", "thumbnail")
+
+
+def write_scan_figures(names: OutputNames) -> None:
+    """Draw whatever a finished scan's files allow."""
+    qc = read_json(names.qc)
+    figures = {}
+    if motion := qc.get("motion"):
+        figures["motion"] = motion_chart(
+            np.array(motion["translations_mm"], float), np.array(motion["rotations_deg"], float)
+        )
+    if names.reference.exists():
+        paths = {metric: names.metric_map(metric) for metric in MAP_SCALES}
+        maps = {metric: read_volume(path) for metric, path in paths.items() if path.exists()}
+        figures |= draw_scan(read_volume(names.reference), _read_located(names, qc), maps)
+    for name in FIGURES:
+        if name in figures:
+            write_text(names.figure(name, ".svg"), figures[name])
+
+
+def write_subject_report(root: Path, subject: str) -> None:
+    """Write the page of every finished scan of a subject. It holds its pictures, and needs no other file."""
+    results = [read_result(names) for names in find_results(root, subject)]
+    methods = distinct_methods(results)
+    page = render(
+        "subject.html",
+        subject=subject,
+        scans=[_scan_section(result) for result in results],
+        sides=SIDES,
+        methods=methods,
+        references=cited_in(methods),
+    )
+    write_text(subject_report(root, subject), page)
+
+
+def _read_located(names: OutputNames, qc: dict[str, Any]) -> Located | None:
+    location = qc.get("location")
+    if not (location and location["found"] and names.probseg.exists()):
+        return None
+    return Located(
+        [Label(**label) for label in qc["model"]["labels"]],
+        read_volume(names.probseg),
+        read_volume(names.uncertainty),
+        np.array(location["reference_to_scan"]),
+        np.array(location["boxes"]),
+    )
+
+
+def _scan_section(result: ScanResult) -> dict[str, Any]:
+    paths = {name: result.names.figure(name, ".svg") for name in FIGURES}
+    return {
+        "result": result,
+        "figures": {
+            name: data_uri(path.read_bytes(), "image/svg+xml")
+            for name, path in paths.items()
+            if path.exists()
+        },
+        "measures": find_measures(result.stats),
+        "qc_measures": list(_flatten(result.qc.get("measures") or {})),
+    }
+
+
+def _flatten(measures: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in measures.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key} · ")
+        else:
+            yield prefix + key, _as_text(value)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_as_text, value)) or "none"
+    if isinstance(value, dict):
+        return "(" + ", ".join(f"{key} {_as_text(item)}" for key, item in value.items()) + ")"
+    return format_number(value) if value is None or isinstance(value, float) else str(value)
