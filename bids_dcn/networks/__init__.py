@@ -15,6 +15,13 @@ if TYPE_CHECKING:
 ARCHITECTURES = {
     "unet": "unet.UNet",
     "dcn-net": "dcn_net.DCNNet",
+    "dilated-2d": "dilated_2d.Dilated2D",
+    "amygnet": "amygnet.AmygNet",
+    "fc-densenet": "fc_densenet.FCDenseNet",
+    "dilated-fc-densenet": "fc_densenet.DilatedFCDenseNet",
+    "attention-unet": "stock.attention_unet",
+    "vnet": "stock.vnet",
+    "unet++": "stock.unet_plus_plus",
 }
 
 

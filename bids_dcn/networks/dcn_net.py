@@ -60,7 +60,7 @@ class DCNNet(nn.Module):
             widths.append(block.out_channels)
         full, half, quarter = widths[1], widths[2] + in_channels, widths[3] + in_channels
         self.bottleneck = DenseBlock(quarter, 16, [1] * 5)
-        # The paper gives only the total of weights. Most sit at the coarse levels, where they cost least time.
+        # The paper gives only the total of weights. Ours sit mostly at coarse levels, where they are fast.
         self.decoder = nn.ModuleList(
             [
                 DecoderLevel(quarter + 80, quarter, up=32, merged=64, growth=16, layers=5),

@@ -1,6 +1,6 @@
 """Layers that several architectures share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,13 @@ def conv_unit(in_channels: int, out_channels: int, *, kernel: int = 3, dilation:
     )
 
 
+class MonteCarloDropout(nn.Dropout):
+    """Dropout that stays on in eval mode, so that each prediction is a draw from the posterior."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        return functional.dropout(features, self.p, training=True)
+
+
 class Head(nn.Conv3d):
     """The last, 1 × 1 × 1 layer. It stays in float32 under mixed precision."""
 
@@ -61,10 +68,16 @@ class Head(nn.Conv3d):
 class DenseBlock(nn.Module):
     """Layers that each see the block's input and all earlier layers' outputs, and add ``growth`` channels."""
 
-    def __init__(self, in_channels: int, growth: int, dilations: Sequence[int]) -> None:
+    def __init__(
+        self,
+        in_channels: int,
+        growth: int,
+        dilations: Sequence[int],
+        layer: Callable[..., nn.Module] = conv_unit,
+    ) -> None:
         super().__init__()
         self.layers = nn.ModuleList(
-            conv_unit(in_channels + index * growth, growth, dilation=dilation)
+            layer(in_channels + index * growth, growth, dilation=dilation)
             for index, dilation in enumerate(dilations)
         )
         self.new_channels = growth * len(dilations)

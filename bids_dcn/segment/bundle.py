@@ -56,13 +56,24 @@ class StoredFile(Strict):
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
 
 
-class Member(StoredFile):
-    """One network. It gives a logit per structure of its box, after a background logit if ``softmax``."""
+class Network(Strict):
+    """A network that gives a logit per structure of its box, after a background logit if ``softmax``."""
 
     architecture: str
     options: dict[str, Any] = {}
     activation: Activation = "sigmoid"
     patch_shape: tuple[Size, Size, Size] | None = None
+    half_turns: bool = False
+    """Whether to average predictions over half turns about each axis."""
+    remainder: int | None = Field(None, ge=0)
+    """The place among the box's structures of one with no logit: it fills what the others leave."""
+
+    def n_logits(self, n_structures: int) -> int:
+        return n_structures + (self.activation == "softmax") - (self.remainder is not None)
+
+
+class Member(Network, StoredFile):
+    """A network and its weights."""
 
 
 class Box(Strict):

@@ -6,6 +6,8 @@ as a softmax with the background first, and any other as a sigmoid per structure
 per structure and then averaged, so that a small structure counts as much as a large one.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +24,7 @@ _SMOOTH = 1.0  # voxels; it defines the overlap of a structure that is absent
 class _Comparison:
     """Predictions beside targets. Whatever is unknown is zero in ``known``, ``found`` and ``truth``."""
 
+    logits: Tensor
     log_inside: Tensor
     log_outside: Tensor
     found: Tensor
@@ -38,7 +41,9 @@ class _Comparison:
         else:
             log_inside = functional.logsigmoid(logits)
             log_outside = log_inside - logits
-        return cls(log_inside, log_outside, log_inside.exp() * known, targets.float().nan_to_num(), known)
+        return cls(
+            logits, log_inside, log_outside, log_inside.exp() * known, targets.float().nan_to_num(), known
+        )
 
     def mean(self, per_structure: Tensor) -> Tensor:
         """The mean of values (N, structures), over the structures that were traced."""
@@ -50,7 +55,14 @@ class _Comparison:
         return (per_voxel * self.known).sum(_VOXELS) / self.known.sum(_VOXELS).clamp(min=1)
 
     def cross_entropy(self) -> Tensor:
-        return self.mean(self.voxel_mean(-self.truth * self.log_inside - (1 - self.truth) * self.log_outside))
+        inside = self.truth * self.log_inside
+        if self.logits.shape == self.truth.shape:
+            return -self.mean(self.voxel_mean(inside + (1 - self.truth) * self.log_outside))
+        # What the known structures leave of a voxel may be background or any structure that is not known.
+        known = functional.pad(self.known, (0, 0, 0, 0, 0, 0, 1, 0)).bool()
+        log_rest = self.logits.log_softmax(1).masked_fill(known, -torch.inf).logsumexp(1)
+        total = (inside.sum(1) + (1 - self.truth.sum(1)) * log_rest).sum()
+        return -total / self.known.amax(1).sum().clamp(min=1)
 
     def dice(self) -> Tensor:
         # With squares below the line, the best prediction of a partly filled voxel is its share.
@@ -59,10 +71,40 @@ class _Comparison:
         return self.mean(1 - (2 * shared + _SMOOTH) / (total + _SMOOTH))
 
 
+def dice(output: Output, targets: Tensor) -> Tensor:
+    """One minus the soft Dice of Milletari et al. (2016)."""
+    return _Comparison.of(output, targets).dice()
+
+
+def cross_entropy(output: Output, targets: Tensor) -> Tensor:
+    """Binary cross-entropy for sigmoids, and categorical cross-entropy for a softmax."""
+    return _Comparison.of(output, targets).cross_entropy()
+
+
 def dice_cross_entropy(output: Output, targets: Tensor) -> Tensor:
     """Soft Dice plus three times the cross-entropy."""
     comparison = _Comparison.of(output, targets)
     return comparison.dice() + 3 * comparison.cross_entropy()
+
+
+def focal_tversky(output: Output, targets: Tensor) -> Tensor:
+    """The loss of Abraham and Khan (2019), with Beliveau's alpha = 0.3, beta = 0.7 and gamma = 3."""
+    pair = _Comparison.of(output, targets)
+    return pair.mean((1 - _tversky(pair.found, pair.truth, 0.3, 0.7)).clamp(min=1e-6) ** (1 / 3))
+
+
+def f_beta(output: Output, targets: Tensor, *, betas: Sequence[float]) -> Tensor:
+    """One minus the F-beta score (Hashemi et al., 2019), with a beta for each structure."""
+    pair = _Comparison.of(output, targets)
+    squared = pair.found.new_tensor(betas).square()
+    return pair.mean(1 - _tversky(pair.found, pair.truth, 1 / (1 + squared), squared / (1 + squared)))
+
+
+def betas_from_prevalence(volumes: Sequence[float], extra_recall: float) -> list[float]:
+    """Hashemi's beta for each structure: the rarer it is among the labelled voxels, the more a miss costs."""
+    # The paper's formula has no value for a structure that is rarer than extra_recall.
+    miss_weights = [min(max(1 - volume / sum(volumes) + extra_recall, 0.05), 0.95) for volume in volumes]
+    return [math.sqrt(weight / (1 - weight)) for weight in miss_weights]
 
 
 def hybrid(output: Output, targets: Tensor) -> Tensor:
@@ -97,7 +139,9 @@ def overlap_loss(probabilities: Tensor) -> Tensor:
     return (2 * shared / (sizes[:, first] + sizes[:, second]).clamp(min=1e-6)).mean()
 
 
-def _tversky(found: Tensor, truth: Tensor, false_positive: float, false_negative: float | Tensor) -> Tensor:
+def _tversky(
+    found: Tensor, truth: Tensor, false_positive: float | Tensor, false_negative: float | Tensor
+) -> Tensor:
     shared = (found * truth).sum(_VOXELS)
     extra, missed = found.sum(_VOXELS) - shared, truth.sum(_VOXELS) - shared
     return (shared + _SMOOTH) / (shared + false_positive * extra + false_negative * missed + _SMOOTH)

@@ -7,7 +7,7 @@ from safetensors.torch import save
 from torch import nn
 
 from bids_dcn.files import atomic_path
-from bids_dcn.segment.bundle import Activation, Member, file_checksum
+from bids_dcn.segment.bundle import Member, file_checksum
 from bids_dcn.training.loop import plain_weights
 
 
@@ -16,11 +16,12 @@ def save_member(
     path: Path,
     architecture: str,
     options: dict[str, Any] | None = None,
-    *,
-    activation: Activation = "sigmoid",
-    patch_shape: tuple[int, int, int] | None = None,
+    **settings: Any,
 ) -> Member:
-    """Write a network's weights to ``path``, in the bundle's folder, and describe it for ``model.json``."""
+    """Write a network's weights to ``path``, in the bundle's folder, and describe it for ``model.json``.
+
+    ``settings`` are further fields of `Member`.
+    """
     with atomic_path(path) as partial:
         partial.write_bytes(save(plain_weights(network)))
     return Member(
@@ -28,6 +29,5 @@ def save_member(
         sha256=file_checksum(path),
         architecture=architecture,
         options=options or {},
-        activation=activation,
-        patch_shape=patch_shape,
+        **settings,
     )
