@@ -42,6 +42,11 @@ def subject_report(root: Path, subject: str) -> Path:
     return root / f"sub-{subject}.html"
 
 
+def log_folder(root: Path) -> Path:
+    """Where each run leaves its log."""
+    return root / "logs"
+
+
 def label_table(root: Path, seg: str) -> Path:
     """The table that names the values of a bundle's label maps."""
     return root / f"seg-{seg}_dseg.tsv"

@@ -1,0 +1,44 @@
+"""Light checks of the input dataset, and of the folders that will be written to."""
+
+from pathlib import Path
+
+from bids_dcn.errors import DataError, MissingInputError, NotBidsError, UsageError
+from bids_dcn.files import read_json
+
+DESCRIPTION_NAME = "dataset_description.json"
+SKIP_ADVICE = "To go on regardless, add --skip-bids-validation."
+
+
+def list_subjects(root: Path) -> list[str]:
+    """The labels of a dataset's subject folders."""
+    try:
+        names = sorted(path.name for path in root.iterdir())
+    except OSError as error:
+        raise MissingInputError(f"The input folder {root} cannot be read: {error.strerror}.") from None
+    subjects = [name.removeprefix("sub-") for name in names if name.startswith("sub-") and "." not in name]
+    if not subjects:
+        raise NotBidsError(f"{root} is not a BIDS dataset: it has no sub-<label> folder.")
+    return subjects
+
+
+def check_description(root: Path) -> None:
+    """Refuse a folder without the description that every BIDS dataset has."""
+    path = root / DESCRIPTION_NAME
+    if not (path.exists() or path.is_symlink()):
+        raise NotBidsError(f"{root} is not a BIDS dataset: it has no {DESCRIPTION_NAME}. {SKIP_ADVICE}")
+    try:
+        description = read_json(path)
+    except DataError as error:
+        raise NotBidsError(f"{error} {SKIP_ADVICE}") from None
+    if absent := [key for key in ("Name", "BIDSVersion") if key not in description]:
+        raise NotBidsError(f"{path} lacks {' and '.join(absent)}, which BIDS requires. {SKIP_ADVICE}")
+
+
+def check_outside(root: Path, folder: Path, role: str) -> None:
+    """Refuse to write into the input dataset, except under its ``derivatives/``."""
+    root, folder = root.resolve(), folder.resolve()
+    if folder.is_relative_to(root) and not folder.is_relative_to(root / "derivatives"):
+        raise UsageError(
+            f"The {role} folder {folder} is part of the input dataset. "
+            f"Choose one outside it, or under {root / 'derivatives'}."
+        )

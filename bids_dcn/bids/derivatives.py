@@ -1,0 +1,117 @@
+"""The output folder as a whole: its description, its format version, and locks for jobs that share it."""
+
+import fcntl
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_dcn import __version__
+from bids_dcn.bids.dataset import DESCRIPTION_NAME
+from bids_dcn.bids.names import label_table, log_folder, sidecar
+from bids_dcn.bids.tsv import write_tsv
+from bids_dcn.errors import DataError, DcnError, MissingInputError, OutputError
+from bids_dcn.files import PARTIAL_PREFIX, read_json, read_text, write_json, write_text
+
+if TYPE_CHECKING:
+    from bids_dcn.segment.bundle import Manifest
+
+APP_NAME = "bids-dcn"
+BIDS_VERSION = "1.11.0"
+FORMAT_VERSION = 1
+"""Rises when a reader of the outputs would have to change."""
+
+_SOURCE_LINK = "raw"
+_OUTSIDE_BIDS = (
+    *("*.html", "figures/", "group/", "logs/"),
+    *("*_anatref.*", "*_dwiref.*", "*_dwimap.*", "*_uncertainty.*", "*_xfm.*"),
+    *("*_asymmetry.*", "*_stats.*", "*_qc.json"),
+)
+
+
+def source_uri(bids_dir: Path, path: Path) -> str:
+    """The BIDS URI of an input file."""
+    return f"bids:{_SOURCE_LINK}:{path.relative_to(bids_dir).as_posix()}"
+
+
+def source_path(bids_dir: Path, uri: str) -> Path:
+    """The input file that a `source_uri` names."""
+    return bids_dir / uri.removeprefix(f"bids:{_SOURCE_LINK}:")
+
+
+def check_format(root: Path) -> None:
+    """Refuse a folder that does not hold bids-dcn's outputs, in a format that this version reads."""
+    path = root / DESCRIPTION_NAME
+    if not path.exists():
+        raise MissingInputError(f"{root} has no results of {APP_NAME}. Run the participant level first.")
+    match read_json(path):
+        case {"GeneratedBy": [{"Name": name, "DerivativesFormatVersion": version}, *_]} if name == APP_NAME:
+            if version != FORMAT_VERSION:
+                raise DataError(
+                    f"{root} has outputs of format {version}; {APP_NAME} {__version__} has {FORMAT_VERSION}."
+                )
+        case _:
+            raise DataError(f"{root} holds a dataset that {APP_NAME} did not write.")
+
+
+def start_derivatives(root: Path, bids_dir: Path, manifest: "Manifest") -> None:
+    """Write the files at the top of the output folder, unless it belongs to another dataset."""
+    if os.path.lexists(root / DESCRIPTION_NAME):
+        try:
+            check_format(root)
+        except DcnError as error:
+            raise OutputError(f"{error} Choose another output folder.") from None
+    generator = {"Name": APP_NAME, "Version": __version__, "DerivativesFormatVersion": FORMAT_VERSION}
+    description = {
+        "Name": f"{APP_NAME} outputs",
+        "BIDSVersion": BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [generator],
+        "SourceDatasets": [{"URL": bids_dir.as_uri()}],
+        "DatasetLinks": {_SOURCE_LINK: bids_dir.as_uri()},
+    }
+    ignore, table = root / ".bidsignore", label_table(root, manifest.seg)
+    with locked(root, DESCRIPTION_NAME):
+        remove_partials(root, DESCRIPTION_NAME, ignore.name, f"{table.stem}.*")
+        write_json(root / DESCRIPTION_NAME, description)
+        users_own = read_text(ignore).splitlines() if ignore.exists() else []
+        write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*users_own, *_OUTSIDE_BIDS])))
+        rows = [label.model_dump() | {"name": label.name} for label in manifest.labels]
+        write_tsv(table, ("index", "name", "nucleus", "hemi"), rows)
+        write_json(
+            sidecar(table),
+            {
+                "Description": "The values of the label maps.",
+                "nucleus": {"Description": "The structure, as the other tables name it."},
+                "hemi": {"Description": "The patient's side.", "Levels": {"L": "left", "R": "right"}},
+            },
+        )
+
+
+@contextmanager
+def locked(root: Path, key: str) -> Iterator[None]:
+    """Keep other processes from what ``key`` stands for. A process holds one lock at a time.
+
+    The system frees the lock of a process that dies. Where the file system has no locks, the
+    block runs all the same.
+    """
+    path = log_folder(root) / ".lock"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        stream = path.open("ab")
+    except OSError as error:
+        raise OutputError(f"The output folder {root} cannot be written to: {error.strerror}.") from None
+    with stream:
+        with suppress(OSError):
+            fcntl.lockf(stream, fcntl.LOCK_EX, 1, zlib.crc32(key.encode()) // 2)
+        yield
+
+
+def remove_partials(folder: Path, *patterns: str) -> None:
+    """Remove the hidden files that a killed job was writing. Hold the lock of those files."""
+    for pattern in patterns:
+        parent, _, name = pattern.rpartition("/")
+        for path in folder.glob(f"{parent or '.'}/{PARTIAL_PREFIX}????????-{name}"):
+            path.unlink(missing_ok=True)
