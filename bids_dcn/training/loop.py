@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from bids_dcn.errors import DataError, UsageError
 from bids_dcn.files import atomic_path
+from bids_dcn.training.precision import mixed_precision, reduced_precision
 
 Batch = tuple[Tensor | np.ndarray, Tensor | np.ndarray]
 Loss = Callable[[Any, Tensor], Tensor]
@@ -84,8 +85,7 @@ def train_network(
             weight.data = weight.data.contiguous(memory_format=torch.channels_last_3d)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=schedule.weight_decay)
     kind = torch.device(device).type
-    precision = _reduced_precision(kind)
-    scaler = torch.amp.GradScaler(kind, enabled=precision == torch.float16)
+    scaler = torch.amp.GradScaler(kind, enabled=reduced_precision(kind) == torch.float16)
     history, best = History(), dict[str, Tensor]()
     if checkpoint and checkpoint.exists():
         history, best = _restore(checkpoint, network, optimiser, schedule)
@@ -96,7 +96,7 @@ def train_network(
         for group in optimiser.param_groups:
             group["lr"] = schedule.rate(step)
         network.train()
-        with torch.autocast(kind, precision, enabled=precision is not None):
+        with mixed_precision(network, kind):
             output = network(images.float().to(memory_format=torch.channels_last_3d))
         value = loss(output, targets)
         if not math.isfinite(value.item()):
@@ -135,14 +135,6 @@ def plain_weights(network: nn.Module) -> dict[str, Tensor]:
 
 def _plain(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-
-
-def _reduced_precision(device_kind: str) -> torch.dtype | None:
-    if device_kind == "cuda":
-        return torch.bfloat16 if torch.cuda.get_device_capability()[0] >= 8 else torch.float16
-    # Where bfloat16 is only emulated, it is slower than float32.
-    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    return torch.bfloat16 if has_bfloat16 else None
 
 
 def _save(
