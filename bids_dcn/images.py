@@ -3,6 +3,7 @@
 import gzip
 import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,25 +48,37 @@ class ImageFile:
 
         Values that are not finite become 0.
         """
-        proxy = self.nifti.dataobj
-        assert isinstance(proxy, nib.arrayproxy.ArrayProxy)
         data = np.empty((*self.grid.shape, self.n_volumes), np.float32, order="F")
-        volume_bytes = math.prod(self.grid.shape) * proxy.dtype.itemsize
+        for index, stored in enumerate(self.stored_volumes()):
+            data[..., index] = self.scaled(stored)
+        return Volume(data[..., 0] if self.n_volumes == 1 else data, self.grid.affine)
+
+    def stored_volumes(self) -> Iterator[np.ndarray]:
+        """Each volume in turn, in the file's own type and unscaled, from one pass over the file."""
+        volume_bytes = math.prod(self.grid.shape) * self._proxy.dtype.itemsize
         try:
             with (gzip.open if self.path.suffix.lower() == ".gz" else open)(self.path, "rb") as stream:
-                stream.seek(proxy.offset)
+                stream.seek(self._proxy.offset)
                 for index in range(self.n_volumes):
                     raw = stream.read(volume_bytes)
                     if len(raw) < volume_bytes:
                         raise EOFError(f"it ends in volume {index + 1} of {self.n_volumes}")
-                    stored = np.frombuffer(raw, proxy.dtype).reshape(self.grid.shape, order="F")
-                    with np.errstate(over="ignore", invalid="ignore"):
-                        data[..., index] = stored * proxy.slope + proxy.inter
-                    np.nan_to_num(data[..., index], copy=False, posinf=0, neginf=0)
+                    yield np.frombuffer(raw, self._proxy.dtype).reshape(self.grid.shape, order="F")
                 stream.read(1)  # gzip compares its checksum only on reaching the end
         except _READ_ERRORS as error:
             raise DataError(f"{self.path} is truncated or corrupt: {error}.") from None
-        return Volume(data[..., 0] if self.n_volumes == 1 else data, self.grid.affine)
+
+    def scaled(self, stored: np.ndarray) -> np.ndarray:
+        """Stored values as float32 with the file's scaling applied, and 0 where they are not finite."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (stored * self._proxy.slope + self._proxy.inter).astype(np.float32, copy=False)
+        values[~np.isfinite(values)] = 0
+        return values
+
+    @property
+    def _proxy(self) -> nib.arrayproxy.ArrayProxy:
+        assert isinstance(self.nifti.dataobj, nib.arrayproxy.ArrayProxy)
+        return self.nifti.dataobj
 
 
 def open_image(path: Path) -> ImageFile:

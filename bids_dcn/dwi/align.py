@@ -1,0 +1,161 @@
+"""Least-squares alignment of one coarse image to a target of the same head.
+
+A pose is nine numbers: a translation in mm, a rotation vector in radians about the target's centre, and
+the stretch along the phase axis per mm of x, y and z that eddy currents cause. Its matrix carries a
+point of the target to where that tissue lies in the image.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from bids_dcn.dwi.series import Frame
+from bids_dcn.geometry import Grid, Volume, transform_points
+
+RIGID, WITH_EDDY = 6, 9
+_SPACING_MM = 3.0
+_BLUR_MM = 2.2
+_MAX_POINTS = 16000
+_MAX_ITERATIONS = 25
+_CONVERGED_MM = 0.03
+_HEAD_RADIUS_MM = 60.0
+_MAX_STEP_MM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The points of a head at which images are compared."""
+
+    grid: Grid
+    indices: tuple[np.ndarray, ...]
+    points: np.ndarray
+    centre: np.ndarray
+    phase: np.ndarray
+    """The phase axis, as a unit vector in the world."""
+
+    @classmethod
+    def within(cls, mask: np.ndarray, grid: Grid, phase: np.ndarray) -> "Space":
+        """An even sample of a mask's voxels, away from the edge of the field of view."""
+        indices = np.argwhere(mask[1:-1, 1:-1, 1:-1]) + 1
+        indices = indices[np.linspace(0, len(indices) - 1, min(len(indices), _MAX_POINTS)).astype(int)]
+        centre = grid.corners().mean(axis=0)
+        return cls(grid, tuple(indices.T), transform_points(grid.affine, indices), centre, phase)
+
+    def matrix(self, pose: np.ndarray) -> np.ndarray:
+        """The 4 × 4 world-to-world affine of a pose."""
+        eddy = np.eye(3) + np.outer(self.phase, pose[6:])
+        matrix = np.eye(4)
+        matrix[:3, :3] = eddy @ rotation(pose[3:6])
+        matrix[:3, 3] = self.centre + eddy @ pose[:3] - matrix[:3, :3] @ self.centre
+        return matrix
+
+    def sample(self, image: Volume, pose: np.ndarray) -> np.ndarray:
+        """An image's values at the moved points, and NaN beyond its field of view."""
+        to_indices = np.linalg.inv(image.affine) @ self.matrix(pose)
+        indices = to_indices[:3, :3] @ self.points.T + to_indices[:3, 3:]
+        return ndimage.map_coordinates(image.data, indices, order=1, cval=np.nan)
+
+    def pull(self, image: Volume, pose: np.ndarray) -> np.ndarray:
+        """A whole image in the target's position."""
+        to_indices = np.linalg.inv(image.affine) @ self.matrix(pose) @ self.grid.affine
+        return ndimage.affine_transform(
+            image.data, to_indices, output_shape=self.grid.shape, order=1, mode="nearest"
+        )
+
+    def slopes(self, image: np.ndarray) -> np.ndarray:
+        """How an image on the grid changes at each point with each number of the pose, shaped (9, points)."""
+        per_voxel = np.stack([part[self.indices] for part in np.gradient(image)], axis=1)
+        gradient = per_voxel @ np.linalg.inv(self.grid.affine[:3, :3])
+        arms = self.points - self.centre
+        columns = [gradient, np.cross(arms, gradient), arms * (gradient @ self.phase)[:, None]]
+        return np.ascontiguousarray(np.hstack(columns).T, np.float32)
+
+
+def rotation(vector: np.ndarray) -> np.ndarray:
+    """The 3 × 3 matrix of a rotation vector."""
+    x, y, z = vector
+    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    angle = np.linalg.norm(vector)
+    return np.eye(3) + np.sinc(angle / np.pi) * cross + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross @ cross
+
+
+def coarse(frame: Frame) -> Volume:
+    """A volume blurred and sampled at about 3 mm."""
+    grid = frame.layout.grid
+    data, inner = frame.read(), np.eye(4)
+    for axis, (size, voxel_mm) in enumerate(zip(grid.shape, grid.voxel_mm, strict=True)):
+        weights, inner[axis, axis], inner[axis, 3] = _shrinker(size, round(float(voxel_mm), 4))
+        data = np.tensordot(data, weights, axes=(0, 1))
+    return Volume(data, grid.affine @ inner)
+
+
+@lru_cache(maxsize=12)
+def _shrinker(size: int, voxel_mm: float) -> tuple[np.ndarray, float, float]:
+    """The matrix that blurs and samples one axis, with the step and start of its samples in voxels."""
+    step = _SPACING_MM / voxel_mm
+    count = max(int((size - 1) / step) + 1, 2)
+    positions = (size - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
+    sigma = max(_BLUR_MM / voxel_mm, 0.6)
+    weights = np.exp(-0.5 * ((positions[:, None] - np.arange(size)) / sigma) ** 2)
+    weights[weights < 1e-5] = 0  # denormal floats are slow
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), step, positions[0]
+
+
+def head_mask(image: np.ndarray) -> np.ndarray:
+    """The bright part of a coarse image, with its holes filled."""
+    floor, top = np.percentile(image, [2, 98])
+    mask = image > floor + 0.15 * (top - floor)
+    if mask.any():
+        mask = image > floor + 0.4 * (np.median(image[mask]) - floor)
+    return ndimage.binary_fill_holes(mask)
+
+
+def refine(
+    space: Space,
+    image: Volume,
+    pose: np.ndarray,
+    slopes: np.ndarray,
+    likenesses: np.ndarray,
+    weights: np.ndarray | float = 1.0,
+) -> np.ndarray:
+    """Improve the first ``len(slopes)`` numbers of a pose by Gauss-Newton steps with Cauchy weights.
+
+    In its right pose the image is some mix of ``likenesses`` (K, points). The first is the target, and
+    ``slopes`` are those of the target.
+    """
+    pose = pose.copy()
+    design = np.vstack([slopes, likenesses]).astype(np.float32)
+    norms = np.linalg.norm(design, axis=1) + 1e-20
+    design /= norms[:, None]
+    in_mm = np.repeat([1.0, _HEAD_RADIUS_MM, _HEAD_RADIUS_MM], 3)[: len(slopes)]
+    robust = np.ones(design.shape[1], np.float32)
+    for iteration in range(_MAX_ITERATIONS):
+        values = space.sample(image, pose)
+        seen = np.isfinite(values)
+        if seen.mean() < 0.25:
+            break
+        values[~seen] = 0
+        trust = (weights * seen).astype(np.float32)
+        for _ in range(1 if iteration else 2):
+            weighted = design * (trust * robust)
+            normal = (weighted @ design.T).astype(float)
+            solution = np.linalg.lstsq(normal, weighted @ values, rcond=1e-7)[0]
+            misfit = trust * (values - solution.astype(np.float32) @ design) ** 2
+            robust = 1 / (1 + misfit / (20 * np.median(misfit[seen][::7]) + 1e-30))
+        solution /= norms
+        gain = solution[len(slopes)]
+        if not gain > 0:
+            break
+        step = -solution[: len(slopes)] / gain
+        length_mm = float(np.linalg.norm(step * in_mm))
+        pose[: len(slopes)] += step / max(1.0, length_mm / _MAX_STEP_MM)
+        if length_mm < _CONVERGED_MM:
+            break
+    return pose
+
+
+def with_shading(space: Space, target: np.ndarray) -> np.ndarray:
+    """Likenesses that let an image differ from the target by an offset and a gain that varies linearly."""
+    return np.vstack([target, np.ones_like(target), target * (space.points - space.centre).T])

@@ -1,0 +1,65 @@
+"""Which runs may be merged into one series."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_dcn.dwi.layout import read_layout, stated_axis, stated_number
+from bids_dcn.dwi.series import RunFiles
+from bids_dcn.errors import DcnError
+from bids_dcn.flags import Flag
+from bids_dcn.images import ImageFile, open_image
+
+_ECHO_TOLERANCE_S = 0.001
+_VOXEL_TOLERANCE = 0.05
+_MIN_COSINE = 0.95
+
+
+def compatible_groups(runs: Sequence[RunFiles]) -> tuple[list[list[RunFiles]], tuple[Flag, ...]]:
+    """Sort runs into groups that share contrast and distortion, with a flag for each run kept apart.
+
+    Only headers are read. A run that cannot be opened gets a group of its own, and fails there.
+    """
+    groups: list[list[RunFiles]] = []
+    flags = []
+    for run in runs:
+        reasons = [next(filter(None, (_difference(one, run) for one in group)), None) for group in groups]
+        if None in reasons:
+            groups[reasons.index(None)].append(run)
+            continue
+        if groups:
+            message = f"{run.image.name} was not combined with {groups[0][0].image.name}: {reasons[0]}."
+            flags.append(Flag("runs_kept_apart", "info", message))
+        groups.append([run])
+    return groups, tuple(flags)
+
+
+def _difference(first: RunFiles, second: RunFiles) -> str | None:
+    runs = (first, second)
+    try:
+        images = [open_image(run.image) for run in runs]
+    except DcnError:
+        return "one of them cannot be read"
+    layouts = [read_layout(image, run.metadata) for image, run in zip(images, runs, strict=True)]
+    phases = [_phase_direction(image, run) for image, run in zip(images, runs, strict=True)]
+    if (
+        layouts[0].phase_axis != layouts[1].phase_axis
+        or (phases[0] is not None and phases[1] is not None and phases[0] @ phases[1] < _MIN_COSINE)
+        or str(first.metadata.get("dir")).lower() != str(second.metadata.get("dir")).lower()
+    ):
+        return "their phase encodings differ, and susceptibility distortion is not corrected"
+    one_echo, other_echo = (stated_number(run.metadata, "EchoTime") for run in runs)
+    if one_echo and other_echo and abs(one_echo - other_echo) > _ECHO_TOLERANCE_S:
+        return "their echo times differ"
+    if not np.allclose(layouts[0].grid.voxel_mm, layouts[1].grid.voxel_mm, rtol=_VOXEL_TOLERANCE):
+        return "their voxel sizes differ"
+    return None
+
+
+def _phase_direction(image: ImageFile, run: RunFiles) -> np.ndarray | None:
+    """The signed direction of phase encoding in the world, if the sidecar states it."""
+    axis = stated_axis(run.metadata, "PhaseEncodingDirection")
+    if axis < 0:
+        return None
+    sign = -1 if "-" in str(run.metadata["PhaseEncodingDirection"]) else 1
+    return sign * image.grid.affine[:3, axis] / image.grid.voxel_mm[axis]

@@ -1,0 +1,139 @@
+"""Choosing the volumes for each model, and making its maps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_dcn.dwi import models
+from bids_dcn.dwi.gradients import shell_values
+from bids_dcn.dwi.layout import to_stored_order
+from bids_dcn.dwi.preprocess import Block
+from bids_dcn.dwi.regression import find_outliers, fit_log_signal
+from bids_dcn.dwi.steps import Step
+from bids_dcn.flags import Flag
+from bids_dcn.geometry import Volume
+
+TENSOR_B_RANGE = (400, 1500)
+"""The tensor takes every shell up to the second value, and wants one above the first."""
+KURTOSIS_B_RANGE = (1400, 3000)
+MAX_OUTLIER_SHARE = 0.1
+_JITTER = 1.03
+_MAX_CONDITION = {2: 15.0, 4: 100.0}
+_MIN_SHELL_RATIO = 1.3
+_MIN_SECOND_SHELL = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The maps that the series supports, on the source's grid, and NaN away from the nuclei."""
+
+    maps: dict[str, Volume]
+    steps: tuple[Step, ...]
+    flags: tuple[Flag, ...]
+    measures: dict[str, Any]
+
+
+def fit_models(block: Block) -> Fit:
+    """Fit the tensor and, where the shells allow, kurtosis, without the samples that are outliers."""
+    shells = np.zeros(len(block.bvals))
+    shells[~block.is_b0] = shell_values(block.bvals[~block.is_b0])
+    tensor, kurtosis = _tensor_volumes(block, shells), shells <= KURTOSIS_B_RANGE[1] * _JITTER
+    if tensor is None:
+        count = np.sum(~block.is_b0)
+        reason = f"A tensor needs six well-spread directions, and the weighted volumes ({count}) lack them."
+        code, reason = ("too_few_directions", reason) if count else ("b0_only", "There are only b0 volumes.")
+        steps = (Step("tensor", False, reason), Step("dki", False, reason))
+        return Fit({}, steps, (Flag(code, "info", f"{reason} Only volumes are reported."),), {})
+
+    signal = np.moveaxis(block.signal, 0, -1).copy()
+    tensor_design = models.tensor_design(block.bvals[tensor], block.directions[tensor])
+    kurtosis_design = models.kurtosis_design(block.bvals[kurtosis], block.directions[kurtosis])
+    obstacle = _kurtosis_obstacle(block, shells, kurtosis)
+    design, used = (tensor_design, tensor) if obstacle else (kurtosis_design, kurtosis)
+    outliers = np.zeros(signal.shape, bool)
+    outliers[..., used] = find_outliers(design, signal[..., used], block.layout.slice_axis)
+    signal[outliers] = np.nan
+    outlier_share = float(outliers[..., used].mean())
+
+    maps = _maps(block, tensor_design, signal[..., tensor], models.tensor_metrics)
+    if not obstacle:
+        maps |= _maps(block, kurtosis_design, signal[..., kurtosis], models.kurtosis_metrics)
+    steps = (
+        Step("tensor", True, _described(shells[tensor])),
+        Step("dki", not obstacle, obstacle or _described(shells[kurtosis])),
+    )
+    highest = shells[tensor].max()
+    flags = [Flag("no_kurtosis", "info", f"{obstacle} Only the tensor was fitted.")] if obstacle else []
+    if not TENSOR_B_RANGE[0] <= highest <= TENSOR_B_RANGE[1] * _JITTER:
+        message = (
+            f"The tensor was fitted up to b = {highest:.0f} s/mm², for want of enough directions between "
+            f"{TENSOR_B_RANGE[0]} and {TENSOR_B_RANGE[1]}. Its metrics do not compare with those at b = 1000."
+        )
+        flags.append(
+            Flag("tensor_high_b" if highest > TENSOR_B_RANGE[1] else "tensor_low_b", "warn", message)
+        )
+    if outlier_share > MAX_OUTLIER_SHARE:
+        message = f"{outlier_share:.0%} of the samples around the nuclei were left out as outliers."
+        flags.append(Flag("many_outliers", "warn", message))
+    return Fit(maps, steps, tuple(flags), {"tensor_max_b": float(highest), "outlier_share": outlier_share})
+
+
+def _tensor_volumes(block: Block, shells: np.ndarray) -> np.ndarray | None:
+    """The shells up to 1500, and then as few more as give a tensor."""
+    usual = TENSOR_B_RANGE[1] * _JITTER
+    for limit in (usual, *np.unique(shells[shells > usual])):
+        chosen = shells <= limit
+        telling = chosen & ~block.is_b0 & (shells >= min(TENSOR_B_RANGE[0], shells.max()))
+        if _spans(block.directions[telling], 2):
+            return chosen
+    return None
+
+
+def _kurtosis_obstacle(block: Block, shells: np.ndarray, chosen: np.ndarray) -> str | None:
+    low, high = KURTOSIS_B_RANGE
+    telling = chosen & (shells >= _MIN_SECOND_SHELL)
+    found = shells[telling]
+    if not found.size or found.max() < max(low, _MIN_SHELL_RATIO * found.min()):
+        return f"Kurtosis needs two shells, the higher between b = {low} and {high} s/mm²."
+    singular = np.linalg.svd(models.kurtosis_design(block.bvals[chosen], block.directions[chosen]))[1]
+    lower = found * _MIN_SHELL_RATIO <= found.max()
+    if (
+        len(singular) < 22
+        or singular[-1] < 1e-3 * singular[0]
+        or not _spans(block.directions[telling][~lower], 4)
+        or not _spans(block.directions[telling][lower], 2)
+    ):
+        return "Kurtosis needs 15 well-spread directions at high b, and 6 at a lower one."
+    return None
+
+
+def _spans(directions: np.ndarray, order: int) -> bool:
+    """Whether the directions fix a symmetric tensor of that order, without much gain in noise."""
+    design = models.monomials(directions, order)
+    if len(design) < design.shape[1]:
+        return False
+    singular = np.linalg.svd(design, compute_uv=False)
+    return bool(singular[-1] * _MAX_CONDITION[order] > singular[0])
+
+
+def _maps(
+    block: Block,
+    design: np.ndarray,
+    signal: np.ndarray,
+    metrics: Callable[[np.ndarray], dict[str, np.ndarray]],
+) -> dict[str, Volume]:
+    coefficients = fit_log_signal(design, signal.reshape(-1, len(design))).reshape(*signal.shape[:3], -1)
+    fitted = np.isfinite(coefficients).all(axis=-1)
+    maps = {}
+    for name, values in metrics(coefficients[fitted]).items():
+        whole = np.full(block.layout.grid.shape, np.nan, np.float32)
+        whole[block.slices][fitted] = np.where(np.abs(values) < 1e30, values, np.nan)
+        maps[name] = to_stored_order(whole, block.source)
+    return maps
+
+
+def _described(shells: np.ndarray) -> str:
+    listed = ", ".join(f"{shell:.0f}" for shell in np.unique(shells))
+    return f"Weighted least squares without outliers, on {len(shells)} volumes at b = {listed} s/mm²."

@@ -1,0 +1,188 @@
+"""Head motion and eddy currents, estimated from the whole head.
+
+Volumes are compared only with the mean of their own shell, and least where the signal depends on
+direction. Each shell's mean is then placed once on the image before it, the first on the b0.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from bids_dcn.dwi.align import RIGID, WITH_EDDY, Space, coarse, head_mask, refine, rotation, with_shading
+from bids_dcn.dwi.gradients import shell_values
+from bids_dcn.dwi.reference import MeanB0
+from bids_dcn.dwi.series import Series
+from bids_dcn.dwi.steps import TURNED_OFF, Step
+from bids_dcn.geometry import Volume, transform_points
+
+MIN_EDDY_VOLUMES = 12
+_MIN_GROUP = 6
+_TEMPLATE_VOLUMES = 16
+_EDDY_P = 0.01
+_EROSION_VOXELS = 2
+_DETAIL_VOXELS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Where the head was in each volume, relative to the mean b0."""
+
+    bvals: np.ndarray
+    matrices: np.ndarray
+    """(N, 4, 4) from the mean b0's world to each volume's, eddy currents included."""
+    rotations_deg: np.ndarray
+    """(N, 3) rotation vectors."""
+    translations_mm: np.ndarray
+    """(N, 3): how far the tissue at the nuclei moved."""
+
+    @property
+    def displacement_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.translations_mm, axis=1)
+
+    def in_head_frame(self, directions: np.ndarray) -> np.ndarray:
+        """Gradient directions (N, 3) as the head in the mean b0's position would have met them."""
+        turns = np.array([rotation(vector) for vector in np.radians(self.rotations_deg)])
+        return np.einsum("nji,nj->ni", turns, directions)
+
+
+def estimate_motion(
+    series: Series, reference: MeanB0, space: Space, nuclei: np.ndarray, *, eddy: bool
+) -> tuple[Motion, Step]:
+    """The pose of every volume, and the record of the eddy step. ``nuclei`` is a point in the world."""
+    poses = np.zeros((len(series.frames), WITH_EDDY))
+    latest = poses[0]
+    for index in range(len(poses)):
+        poses[index] = latest = reference.poses.get(index, latest)
+    groups = _groups(series)
+    images = {index: coarse(series.frames[index]) for group in groups for index in group}
+    fits_eddy = eddy and len(images) >= MIN_EDDY_VOLUMES
+
+    for group in groups:
+        _align_group(space, images, poses, group, [_most_typical(space, images, poses, group)], RIGID)
+        _align_group(space, images, poses, group, group, WITH_EDDY if fits_eddy else RIGID)
+    if fits_eddy:
+        poses[:, 6:] = _eddy_model(series, poses[:, 6:], groups)
+        size = np.abs(poses[:, 6:]).max()
+        step = Step("eddy", True, f"Stretch and shear, linear in the gradient, of up to {size:.1%}.")
+    else:
+        too_few = f"It needs {MIN_EDDY_VOLUMES} weighted volumes, and there are {len(images)}."
+        step = Step("eddy", False, too_few if eddy else TURNED_OFF)
+
+    b0_images = {index: coarse(series.frames[index]) for index in list(reference.poses)[:4]}
+    previous = _template(space, b0_images, poses, list(b0_images))
+    for group in groups:
+        _align_group(space, images, poses, group, group, RIGID)
+        template = _template(space, images, poses, group)
+        offset = _offset(space, previous, template)
+        for index in group:
+            poses[index, :3] += rotation(poses[index, 3:6]) @ offset[:3]
+            poses[index, 3:6] += offset[3:6]
+        previous = space.pull(Volume(template, space.grid.affine), offset)
+
+    matrices = np.array([space.matrix(pose) for pose in poses])
+    translations = np.array([transform_points(matrix, nuclei) - nuclei for matrix in matrices])
+    return Motion(series.bvals, matrices, np.degrees(poses[:, 3:6]), translations), step
+
+
+def _groups(series: Series) -> list[list[int]]:
+    """The weighted volumes by rising shell. A shell of few volumes joins its neighbour."""
+    weighted = np.flatnonzero(~series.is_b0)
+    shells = shell_values(series.bvals[weighted])
+    groups: list[list[int]] = []
+    for shell in np.unique(shells):
+        if not groups or len(groups[-1]) >= _MIN_GROUP:
+            groups.append([])
+        groups[-1] += weighted[shells == shell].tolist()
+    if len(groups) > 1 and len(groups[-1]) < _MIN_GROUP:
+        groups[-2:] = [groups[-2] + groups[-1]]
+    return groups
+
+
+def _levelled(space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int]) -> np.ndarray:
+    """Each volume at the points, divided by its mean. Where one has no value, it takes the others' mean."""
+    values = np.stack([space.sample(images[index], poses[index]) for index in group])
+    seen = np.isfinite(values)
+    values[~seen] = 0
+    values /= values.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1) + 1e-20
+    return np.where(seen, values, values.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)).astype(np.float32)
+
+
+def _spread_out(group: list[int], count: int) -> list[int]:
+    return [group[place] for place in np.linspace(0, len(group) - 1, min(len(group), count)).astype(int)]
+
+
+def _most_typical(space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int]) -> int:
+    candidates = _spread_out(group, _TEMPLATE_VOLUMES)
+    values = _levelled(space, images, poses, candidates)
+    return candidates[int(np.argmin(np.abs(values - np.median(values, axis=0)).mean(axis=1)))]
+
+
+def _template(space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int]) -> np.ndarray:
+    pulled = [space.pull(images[index], poses[index]) for index in _spread_out(group, _TEMPLATE_VOLUMES)]
+    return np.mean([image / (image[space.indices].mean() + 1e-20) for image in pulled], axis=0)
+
+
+def _align_group(
+    space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int], models: list[int], free: int
+) -> None:
+    """Move the poses of a group, in place, to fit the mean of the volumes in ``models``."""
+    slopes = space.slopes(_template(space, images, poses, models))[:free]
+    values = _levelled(space, images, poses, models)
+    variance = values.var(axis=0)
+    weights = 1 / (1 + variance / (np.median(variance) + 1e-12))
+    likenesses = with_shading(space, values.mean(axis=0))
+    for index in group:
+        poses[index] = refine(space, images[index], poses[index], slopes, likenesses, weights)
+
+
+def _eddy_model(series: Series, measured: np.ndarray, groups: list[list[int]]) -> np.ndarray:
+    """The part of the measured stretches that is linear in the gradient, where it stands out from chance.
+
+    Contrast is the same for opposite gradients and eddy currents are not, so this part is free of it.
+    """
+    gradients = series.directions * np.sqrt(series.bvals / series.bvals.max())[:, None]
+    gradients[series.is_b0] = 0
+    # A shell's mean holds its mean distortion, so only differences within a shell were measured.
+    design, observed = (
+        np.vstack([values[group] - values[group].mean(axis=0) for group in groups])
+        for values in (gradients, measured)
+    )
+    coupling = np.linalg.lstsq(design, observed, rcond=0.05)[0]
+    explained = ((design @ coupling) ** 2).sum(axis=0)
+    unexplained = ((observed - design @ coupling) ** 2).sum(axis=0)
+    freedom = len(design) - len(groups) - 3
+    chance = special.fdtrc(3, freedom, explained / 3 / (unexplained / freedom + 1e-30))
+    return gradients @ (coupling * (chance < _EDDY_P))
+
+
+def _offset(space: Space, fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """The rigid pose of an image of another contrast, from fine detail inside the brain.
+
+    The brain's outline is left out: CSF makes it wider in a b0 than in a weighted image.
+    """
+    pose = np.zeros(WITH_EDDY)
+    for _ in range(3):
+        placed = space.pull(Volume(moving, space.grid.affine), pose)
+        mask = ndimage.binary_closing(np.pad(head_mask(placed) & head_mask(fixed), 4, "edge"), iterations=2)
+        mask = ndimage.binary_erosion(ndimage.binary_fill_holes(mask), iterations=_EROSION_VOXELS)
+        mask = mask[4:-4, 4:-4, 4:-4]
+        inside = Space.within(mask, space.grid, space.phase)
+        if len(inside.points) < 200:
+            break
+        cover = ndimage.gaussian_filter(mask.astype(np.float32), _DETAIL_VOXELS) + 1e-6
+        knots = np.percentile(fixed[mask], [0, 10, 30, 50, 70, 90])
+        bases = np.stack([_detail(np.maximum(fixed - knot, 0), mask, cover) for knot in knots])
+        detail = _detail(placed, mask, cover)
+        predicted = np.tensordot(np.linalg.lstsq(bases[:, mask].T, detail[mask], rcond=1e-4)[0], bases, 1)
+        likenesses = np.vstack([predicted[inside.indices], np.ones(len(inside.points))])
+        slopes = inside.slopes(predicted)[:RIGID]
+        step = refine(inside, Volume(detail, space.grid.affine), np.zeros(WITH_EDDY), slopes, likenesses)
+        pose += step
+        if np.abs(step[:3]).max() < 0.2 and np.abs(step[3:6]).max() < 0.003:
+            break
+    return pose
+
+
+def _detail(image: np.ndarray, mask: np.ndarray, cover: np.ndarray) -> np.ndarray:
+    return (image - ndimage.gaussian_filter(image * mask, _DETAIL_VOXELS) / cover).astype(np.float32)

@@ -1,0 +1,185 @@
+"""Cleaning the block of a series that holds the nuclei."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bids_dcn.dwi import denoise, gibbs
+from bids_dcn.dwi.layout import Layout, to_ras_order
+from bids_dcn.dwi.motion import Motion, estimate_motion
+from bids_dcn.dwi.reference import MeanB0
+from bids_dcn.dwi.series import Frame, Series
+from bids_dcn.dwi.steps import OPTIONAL_STEPS, TURNED_OFF, Step
+from bids_dcn.flags import Flag
+from bids_dcn.geometry import Grid, Slices, transform_points
+from bids_dcn.segment.result import Segmentation
+
+MARGIN_MM = 5.0
+_SPLINE_MARGIN_VOXELS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The voxels around the nuclei in every volume, in the mean b0's position."""
+
+    signal: np.ndarray
+    """(N, X, Y, Z), and NaN where a volume has no value."""
+    bvals: np.ndarray
+    directions: np.ndarray
+    is_b0: np.ndarray
+    source: Grid
+    layout: Layout
+    slices: Slices
+    """Where the block lies in the layout's grid."""
+    motion: Motion | None
+    steps: tuple[Step, ...]
+    flags: tuple[Flag, ...]
+    measures: dict[str, Any]
+
+
+def preprocess(
+    series: Series, reference: MeanB0, segmentation: Segmentation, *, ignore: Collection[str] = ()
+) -> Block:
+    """Denoise, remove ringing and Rician bias, then undo motion and eddy currents in one resampling."""
+    grid = series.layout.grid
+    filled = np.argwhere(to_ras_order(segmentation.shares).data.any(axis=-1))
+    nuclei = transform_points(grid.affine, filled if len(filled) else np.array([grid.shape]) // 2)
+    slices = grid.slices_around(nuclei, MARGIN_MM)
+    target = grid.crop(slices)
+    kept = ~series.is_b0
+    kept[list(reference.poses)] = True
+
+    motion, steps = _motion(series, reference, nuclei.mean(axis=0), ignore)
+    matrices = motion.matrices if motion else np.broadcast_to(np.eye(4), (len(kept), 4, 4))
+    signal = np.full((len(kept), *target.shape), np.nan, np.float32)
+    by_layout: dict[Layout, list[int]] = {}
+    for index in np.flatnonzero(kept):
+        by_layout.setdefault(series.frames[index].layout, []).append(index)
+    noise = []
+    for layout, indices in by_layout.items():
+        corners = np.vstack([transform_points(matrices[index], target.corners()) for index in indices])
+        window = layout.grid.slices_around(corners, _SPLINE_MARGIN_VOXELS * layout.grid.voxel_mm.min())
+        source = layout.grid.crop(window)
+        if 0 in source.shape:
+            continue
+        plan = _plan(layout, len(indices), series.is_b0.all(), ignore)
+        steps += plan.values()
+        cleaned, present, sigma = _clean([series.frames[index] for index in indices], window, plan)
+        noise += [] if sigma is None else [float(np.median(sigma))]
+        for index, values, has_value in zip(indices, cleaned, present, strict=True):
+            to_indices = np.linalg.inv(source.affine) @ matrices[index] @ target.affine
+            # A stretched image is darker by as much.
+            signal[index] = _resample(values, has_value, to_indices, target) * np.linalg.det(matrices[index])
+
+    flags = []
+    if not kept.all():
+        message = (
+            f"{np.sum(~kept)} of {series.is_b0.sum()} b0 volumes are unlike the others, through an artefact "
+            "or another phase encoding, and were left out."
+        )
+        flags.append(Flag("b0_mismatch", "warn", message))
+    b0_signal = signal[series.is_b0 & kept]
+    b0_signal = b0_signal[np.isfinite(b0_signal)]
+    has_noise = b0_signal.size and noise and noise[0] > 0
+    directions = motion.in_head_frame(series.directions) if motion else series.directions
+    return Block(
+        signal if kept.all() else signal[kept],
+        series.bvals[kept],
+        directions[kept],
+        series.is_b0[kept],
+        series.grid,
+        series.layout,
+        slices,
+        motion,
+        tuple(_summary(name, steps) for name in OPTIONAL_STEPS),
+        tuple(flags),
+        {"b0_snr": float(np.median(b0_signal)) / noise[0] if has_noise else None},
+    )
+
+
+def _motion(
+    series: Series, reference: MeanB0, nuclei: np.ndarray, ignore: Collection[str]
+) -> tuple[Motion | None, list[Step]]:
+    if "motion" in ignore:
+        reason = TURNED_OFF
+    elif len(series.frames) == 1:
+        reason = "There is only one volume."
+    elif reference.space is None:
+        reason = "The field of view holds too little of the head."
+    else:
+        motion, eddy = estimate_motion(series, reference, reference.space, nuclei, eddy="eddy" not in ignore)
+        detail = "Rigid alignment of each volume, with its vector rotated, and one cubic resampling."
+        return motion, [Step("motion", True, detail), eddy]
+    eddy_reason = TURNED_OFF if "eddy" in ignore else "It is estimated with motion, which was skipped."
+    return None, [Step("motion", False, reason), Step("eddy", False, eddy_reason)]
+
+
+def _plan(layout: Layout, n_volumes: int, only_b0: np.bool_, ignore: Collection[str]) -> dict[str, Step]:
+    """Which of the steps that work on a run's own voxels its data can support."""
+    obstacles: dict[str, str] = {}
+    if n_volumes < denoise.MIN_VOLUMES:
+        obstacles["denoise"] = f"It needs {denoise.MIN_VOLUMES} volumes, and there are {n_volumes}."
+    if layout.interpolation > gibbs.MAX_INTERPOLATION:
+        obstacles["gibbs"] = f"The scanner interpolated the slices by {layout.interpolation:.2g} times."
+    if "denoise" in obstacles or "denoise" in ignore:
+        obstacles["rician"] = "It needs the noise level from denoising, which was skipped."
+    details = {
+        "denoise": "MP-PCA in overlapping patches.",
+        "gibbs": f"Sub-voxel shifts in {('sagittal', 'coronal', 'axial')[layout.slice_axis]} slices.",
+        "rician": "The noise floor that MP-PCA measured was subtracted in quadrature.",
+    }
+    if only_b0:
+        obstacles = dict.fromkeys(details, "There are no weighted volumes to fit.")
+    obstacles |= dict.fromkeys(ignore, TURNED_OFF)
+    return {
+        name: Step(name, name not in obstacles, obstacles.get(name, how)) for name, how in details.items()
+    }
+
+
+def _summary(name: str, steps: Sequence[Step]) -> Step:
+    """One record for a step that was decided for each grid of a series."""
+    records = list(dict.fromkeys(step for step in steps if step.name == name))
+    detail = " For another run: ".join(step.detail for step in records)
+    return Step(name, any(step.ran for step in records), detail or "No volume holds the nuclei.")
+
+
+def _clean(
+    frames: Sequence[Frame], window: Slices, plan: dict[str, Step]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """A window of volumes on one grid, where they have a value, and the noise level if it was measured."""
+    signal = np.stack([frame.read(window) for frame in frames])
+    present = signal > 0
+    for values, has_value in zip(signal, present, strict=True):
+        if not has_value.all():  # a hole would ring, and spread in resampling
+            near = ndimage.uniform_filter(has_value.astype(np.float32), 3)
+            values[~has_value] = (ndimage.uniform_filter(values, 3) / np.maximum(near, 0.01))[~has_value]
+    sigma = None
+    if plan["denoise"].ran:
+        signal, sigma = denoise.denoise(signal)
+    if plan["gibbs"].ran:
+        for frame, values in zip(frames, signal, strict=True):
+            values[:] = _without_ringing(frame, window, values)
+    if sigma is not None and plan["rician"].ran:
+        signal = denoise.remove_rician_bias(signal, sigma)
+    return signal, present, sigma
+
+
+def _without_ringing(frame: Frame, window: Slices, values: np.ndarray) -> np.ndarray:
+    """Ringing comes from anywhere in a slice, so the window is set back into its whole slices."""
+    axis = frame.layout.slice_axis
+    slab = tuple(part if place == axis else slice(None) for place, part in enumerate(window))
+    rows, columns = (part for place, part in enumerate(window) if place != axis)
+    slices = np.moveaxis(frame.read(slab), axis, 0)
+    slices[:, rows, columns] = np.moveaxis(values, axis, 0)
+    return np.moveaxis(gibbs.remove_ringing(np.ascontiguousarray(slices), rows, columns), 0, axis)
+
+
+def _resample(values: np.ndarray, present: np.ndarray, to_indices: np.ndarray, target: Grid) -> np.ndarray:
+    moved = ndimage.affine_transform(values, to_indices, output_shape=target.shape, order=3, mode="reflect")
+    seen = ndimage.affine_transform(
+        present, to_indices, output_shape=target.shape, order=0, mode="grid-constant"
+    )
+    return np.where(seen, moved, np.nan)

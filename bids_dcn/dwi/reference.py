@@ -1,0 +1,97 @@
+"""The mean b0: the image on which the nuclei are found, and the position to which all volumes are moved."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bids_dcn.dwi.align import RIGID, WITH_EDDY, Space, coarse, head_mask, refine, with_shading
+from bids_dcn.dwi.layout import to_stored_order
+from bids_dcn.dwi.series import Frame, Series
+from bids_dcn.geometry import Grid, Volume, resample, transform_points
+
+MIN_LIKENESS = 0.9
+STILL_VOXELS = 0.1
+"""A b0 that moved by less is averaged as it is."""
+_MIN_POINTS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class MeanB0:
+    """The mean of a series' b0 volumes, in the position of the first."""
+
+    volume: Volume
+    poses: dict[int, np.ndarray]
+    """The pose of each volume in the mean, by its index. A b0 that is unlike the others is absent."""
+    space: Space | None
+    """None if the volumes were not aligned."""
+
+
+def mean_b0(series: Series, *, ignore: Collection[str] = ()) -> MeanB0:
+    """Align and average the b0 volumes, on the source's grid."""
+    b0_indices = [int(index) for index in np.flatnonzero(series.is_b0)]
+    grid = series.layout.grid
+    poses = {index: np.zeros(WITH_EDDY) for index in b0_indices}
+    space = None if "motion" in ignore else _head_space(series, series.frames[b0_indices[0]])
+    if space is not None and len(b0_indices) > 1:
+        images = {index: coarse(series.frames[index]) for index in b0_indices}
+        poses = _like_the_anchor(space, images, b0_indices[0])
+        if 2 * len(poses) < len(b0_indices):  # the first may be the odd one
+            other = _like_the_anchor(space, images, min(images.keys() - poses.keys()))
+            poses = max(poses, other, key=len)
+
+    total, count = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float32)
+    for index, pose in poses.items():
+        values = _moved(series.frames[index], space.matrix(pose) if space else np.eye(4), grid)
+        total += values
+        count += values > 0
+    return MeanB0(to_stored_order(total / np.maximum(count, 1), series.grid), poses, space)
+
+
+def _head_space(series: Series, b0: Frame) -> Space | None:
+    grid = series.layout.grid
+    image = coarse(b0)
+    if b0.layout is not series.layout:
+        image = resample(image, coarse(series.frames[0]).grid, fill=0)
+    mask = ndimage.binary_dilation(head_mask(image.data))
+    axis = series.layout.phase_axis
+    space = Space.within(mask, image.grid, grid.affine[:3, axis] / grid.voxel_mm[axis])
+    return space if len(space.points) >= _MIN_POINTS and min(image.grid.shape) >= 6 else None
+
+
+def _like_the_anchor(space: Space, images: dict[int, Volume], anchor: int) -> dict[int, np.ndarray]:
+    """The poses of the images that match the anchor once they are aligned to it."""
+    pose = np.zeros(WITH_EDDY)
+    whole = space.pull(images[anchor], pose)
+    target = whole[space.indices]
+    slopes, likenesses = space.slopes(whole)[:RIGID], with_shading(space, target)
+    poses = {anchor: pose}
+    for index in sorted(images.keys() - {anchor}):
+        found = refine(space, images[index], pose, slopes, likenesses)
+        values = space.sample(images[index], found)
+        seen = np.isfinite(values)
+        if seen.mean() > 0.25 and values[seen].std() > 0:
+            print(np.corrcoef(values[seen], target[seen])[0, 1]) if DEBUG else None
+            if np.corrcoef(values[seen], target[seen])[0, 1] >= MIN_LIKENESS:
+                poses[index] = pose = found
+    return poses
+
+
+DEBUG = False
+
+
+def _moved(frame: Frame, matrix: np.ndarray, grid: Grid) -> np.ndarray:
+    """A volume on the grid, by cubic spline, and 0 where it has no value."""
+    values = frame.read()
+    to_indices = np.linalg.inv(frame.layout.grid.affine) @ matrix @ grid.affine
+    middle = (np.array(grid.shape) - 1) / 2
+    probes = middle + np.vstack([np.diag(middle), -np.diag(middle)]) / 2
+    shift = np.linalg.norm(transform_points(to_indices, probes) - probes, axis=1).max()
+    if values.shape == grid.shape and shift < STILL_VOXELS:
+        return values
+    moved = ndimage.affine_transform(values, to_indices, output_shape=grid.shape, order=3, mode="nearest")
+    present = ndimage.affine_transform(
+        values > 0, to_indices, output_shape=grid.shape, order=0, mode="grid-constant"
+    )
+    return np.maximum(moved, 0) * present

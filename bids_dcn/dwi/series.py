@@ -1,0 +1,202 @@
+"""Loading a diffusion series, from one run or several."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_dcn.dwi.gradients import fsl_to_world, read_bvals, read_bvecs, shell_values
+from bids_dcn.dwi.layout import Layout, read_layout, to_ras_order
+from bids_dcn.dwi.weighting import Weighting, by_brightness, interpret
+from bids_dcn.errors import DataError
+from bids_dcn.flags import Flag
+from bids_dcn.geometry import Grid, Slices, Volume
+from bids_dcn.images import MAX_TOTAL_VOXELS, ImageFile, open_image
+
+DEFAULT_B0_THRESHOLD = 50.0
+FULL_PRECISION_VOXELS = 2 * 10**8
+"""A larger series is held in 16 bits, which rounds by at most 0.05%."""
+_LEVEL_SPACING_MM = 6.0
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    """One run's files, and the content of its JSON sidecars."""
+
+    image: Path
+    bval: Path | None = None
+    bvec: Path | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One volume, held compactly on its layout's grid."""
+
+    stored: np.ndarray
+    slope: float
+    intercept: float
+    layout: Layout
+
+    def read(self, slices: Slices = ()) -> np.ndarray:
+        """Its voxels, or a block of them, as float32. None is negative."""
+        values = self.stored[slices].astype(np.float32)
+        values *= np.float32(self.slope)
+        values += np.float32(self.intercept)
+        return np.maximum(values, 0, out=values)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The usable volumes of a scan, in the order acquired."""
+
+    grid: Grid
+    """The first run's, as stored. Outputs lie on it."""
+    layout: Layout
+    """The first run's. Steps work on its grid."""
+    frames: tuple[Frame, ...]
+    bvals: np.ndarray
+    directions: np.ndarray
+    """(N, 3) in the world."""
+    is_b0: np.ndarray
+    flags: tuple[Flag, ...]
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """What was acquired, ready for JSON."""
+        shells = np.unique(shell_values(self.bvals[~self.is_b0]))
+        return {
+            "n_volumes": len(self.frames),
+            "n_b0": int(self.is_b0.sum()),
+            "shells": [round(shell) for shell in shells],
+            "voxel_mm": [round(float(size), 3) for size in self.layout.grid.voxel_mm],
+        }
+
+
+def load_series(runs: Sequence[RunFiles], *, b0_threshold: float = DEFAULT_B0_THRESHOLD) -> Series:
+    """Read and check runs that `compatible_groups` put together. Each file is read once."""
+    images = [open_image(run.image) for run in runs]
+    tables = [_read_table(run, image) for run, image in zip(runs, images, strict=True)]
+    n_voxels = sum(math.prod(image.grid.shape) * image.n_volumes for image in images)
+    if n_voxels > MAX_TOTAL_VOXELS:
+        raise DataError(f"{runs[0].image} and its other runs pass the limit of {MAX_TOTAL_VOXELS:,} voxels.")
+
+    parts: list[Series] = []
+    for run, image, (bvals, bvecs, table_flags) in zip(runs, images, tables, strict=True):
+        layout = read_layout(image, run.metadata)
+        # Runs on one grid share a layout, by which later steps know that their voxels correspond.
+        layout = next((part.layout for part in parts if part.layout.grid.matches(layout.grid)), layout)
+        frames = _read_frames(image, layout, halve=n_voxels > FULL_PRECISION_VOXELS)
+        weighting = _weighting(image, bvals, bvecs, _levels(frames), b0_threshold)
+        kept = weighting.is_usable
+        parts.append(
+            Series(
+                image.grid,
+                layout,
+                tuple(frames[index] for index in np.flatnonzero(kept)),
+                weighting.bvals[kept],
+                weighting.directions[kept] @ fsl_to_world(image.grid.affine).T,
+                weighting.is_b0[kept],
+                (*image.flags, *table_flags, *weighting.flags),
+            )
+        )
+    if not any(part.is_b0.any() for part in parts):
+        lowest = min(bvals.min() for bvals, _, _ in tables if bvals is not None)
+        raise DataError(
+            f"{runs[0].image} has no b0 volume, on which the nuclei are found: its lowest b-value is "
+            f"{lowest:g} and the threshold is {b0_threshold:g}. Raise --b0-threshold if that volume is "
+            "meant as a b0, or use --combine-runs if another run has one."
+        )
+    return parts[0] if len(parts) == 1 else _joined(parts, [run.image.name for run in runs])
+
+
+def _read_table(run: RunFiles, image: ImageFile) -> tuple[np.ndarray | None, np.ndarray | None, list[Flag]]:
+    bvals = read_bvals(run.bval) if run.bval else None
+    bvecs = read_bvecs(run.bvec) if run.bvec else None
+    if any(table is not None and len(table) != image.n_volumes for table in (bvals, bvecs)):
+        n_bvals, n_bvecs = (0 if table is None else len(table) for table in (bvals, bvecs))
+        counts = f"{image.n_volumes} volumes, {n_bvals} b-values and {n_bvecs} vectors"
+        if image.n_volumes > 1:
+            raise DataError(f"{image.path} has {counts}; the three counts must be equal.")
+        message = f"{image.path.name} has {counts}. Its one volume was taken for a b0."
+        return None, None, [Flag("gradient_mismatch", "warn", message)]
+    return bvals, bvecs, []
+
+
+def _weighting(
+    image: ImageFile, bvals: np.ndarray | None, bvecs: np.ndarray | None, levels: np.ndarray, threshold: float
+) -> Weighting:
+    name = image.path.name
+    if bvals is not None and (bvecs is not None or bvals.max() <= threshold):
+        return interpret(
+            name, bvals, np.zeros((len(bvals), 3)) if bvecs is None else bvecs, levels, threshold
+        )
+    if bvals is None and image.n_volumes == 1:
+        return by_brightness(levels)
+    message = f"{name} has no {'.bval' if bvals is None else '.bvec'} file, so only its b0 volumes were used."
+    if bvals is None:
+        return by_brightness(levels, Flag("no_gradients", "warn", f"{message} They were told by brightness."))
+    only_b0 = interpret(name, bvals, np.zeros((len(bvals), 3)), levels, threshold)
+    return replace(only_b0, flags=(Flag("no_gradients", "warn", message),))
+
+
+def _read_frames(image: ImageFile, layout: Layout, *, halve: bool) -> list[Frame]:
+    intercept, one = image.scaled(np.array([0.0, 1.0]))
+    frames = []
+    for stored in image.stored_volumes():
+        slope, offset = 1.0, 0.0
+        if stored.dtype.itemsize <= 2:
+            slope, offset = float(one - intercept), float(intercept)
+        else:
+            stored = image.scaled(stored)
+            if halve:
+                slope = max(float(stored.max()) / 2**15, 1e-30)
+                stored = (np.maximum(stored, 0) / slope).astype(np.float16)
+        ordered = np.ascontiguousarray(to_ras_order(Volume(stored, image.grid.affine)).data)
+        frames.append(Frame(ordered, slope, offset, layout))
+    return frames
+
+
+def _levels(frames: Sequence[Frame]) -> np.ndarray:
+    """The median brightness of the head in each volume of one grid."""
+    steps = np.maximum(_LEVEL_SPACING_MM // frames[0].layout.grid.voxel_mm, 1)
+    sparse = tuple(slice(None, None, int(step)) for step in steps)
+    values = np.stack([frame.read(sparse).ravel() for frame in frames])
+    typical = np.median(values, axis=0) + values.mean(axis=0)
+    return np.median(values[:, typical >= min(typical.mean(), np.percentile(typical, 90))], axis=1).astype(
+        float
+    )
+
+
+def _joined(parts: Sequence[Series], names: Sequence[str]) -> Series:
+    """One series, with every run brought to the b0 brightness of the first that has a b0."""
+    b0_levels = [
+        float(np.median(_levels([part.frames[index] for index in np.flatnonzero(part.is_b0)])))
+        if part.is_b0.any()
+        else 0.0
+        for part in parts
+    ]
+    target = next((level for level in b0_levels if level > 0), 0.0)
+    flags = [flag for part in parts for flag in part.flags]
+    frames = []
+    for part, name, level in zip(parts, names, b0_levels, strict=True):
+        gain = target / level if level > 0 else 1.0
+        frames += [
+            replace(one, slope=one.slope * gain, intercept=one.intercept * gain) for one in part.frames
+        ]
+        if level <= 0:
+            message = f"{name} has no b0, so its intensity scale was assumed to be that of the other runs."
+            flags.append(Flag("run_without_b0", "warn", message))
+    flags.append(Flag("runs_combined", "info", f"These runs were combined: {', '.join(names)}."))
+    return Series(
+        parts[0].grid,
+        parts[0].layout,
+        tuple(frames),
+        np.concatenate([part.bvals for part in parts]),
+        np.concatenate([part.directions for part in parts]),
+        np.concatenate([part.is_b0 for part in parts]),
+        tuple(flags),
+    )

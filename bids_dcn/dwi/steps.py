@@ -1,0 +1,15 @@
+"""The record of which steps ran on a series."""
+
+from dataclasses import dataclass
+
+OPTIONAL_STEPS = ("denoise", "gibbs", "motion", "eddy", "rician")
+TURNED_OFF = "It was turned off."
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step, and a sentence on how it ran or why it was skipped."""
+
+    name: str
+    ran: bool
+    detail: str
