@@ -37,6 +37,11 @@ def add_model_options(parser: argparse.ArgumentParser | argparse._ArgumentGroup)
         metavar="NAME|DIR",
         help="a shipped model, or the folder of your own (default: %(default)s)",
     )
+    add_compute_options(parser)
+
+
+def add_compute_options(parser: argparse.ArgumentParser | argparse._ArgumentGroup) -> None:
+    """Add ``--localiser`` and ``--device``."""
     parser.add_argument(
         "--localiser",
         choices=("auto", "registration", "cnn"),

@@ -1,0 +1,109 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+
+from bids_dcn.errors import UsageError
+from bids_dcn.networks import ARCHITECTURES, build_network
+from bids_dcn.networks.layers import DilatedConv3d
+from bids_dcn.training.loop import Schedule, train_network
+from bids_dcn.training.losses import dice_cross_entropy, hybrid
+
+NARROW = {
+    "unet": {"channels": (8, 16)},
+    "dilated-2d": {"width": 8},
+    "amygnet": {"scale": 0.2},
+    "fc-densenet": {"levels": 1, "growth": 4},
+    "dilated-fc-densenet": {"levels": 1, "growth": 4, "halve": True},
+    "attention-unet": {"channels": (8, 16)},
+    "unet++": {"channels": (8, 8, 8, 8, 8)},
+}
+
+
+def blocks(seed, size=8, count=2):
+    """Noisy images with a dark block, the target, and a bright one, both placed at random."""
+    generator = torch.Generator().manual_seed(seed)
+    images = 0.2 * torch.randn(count, 1, size, size, size, generator=generator)
+    targets = torch.zeros_like(images)
+    for image, target in zip(images, targets, strict=True):
+        bright, dark = (
+            (0, *(slice(start, start + 4) for start in torch.randint(size - 3, (3,), generator=generator)))
+            for _ in range(2)
+        )
+        image[bright] += 1
+        image[dark] = image[dark].clamp(max=0.2) - 1
+        target[dark] = 1
+    return images, targets
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_learns_to_find_a_dark_block(architecture):
+    torch.manual_seed(0)
+    network = build_network(architecture, 1, 1, **NARROW.get(architecture, {}))
+    # V-Net has 45 million weights, and no narrow form.
+    schedule = Schedule(24, 0.15) if architecture == "vnet" else Schedule(60, 0.04)
+    train_network(network, blocks, hybrid if architecture == "dcn-net" else dice_cross_entropy, schedule)
+    images, targets = blocks(1000, count=6)
+    with torch.no_grad():
+        found = network(images) > 0
+        assert network(torch.zeros(2, 1, 9, 5, 3)).shape == (2, 1, 9, 5, 3)
+    assert 2 * (found * targets).sum() / (found.sum() + targets.sum()) > 0.75
+
+
+@pytest.mark.parametrize(("architecture", "expected"), [("dcn-net", 890_000), ("unet", 270_000)])
+def test_number_of_weights(architecture, expected):
+    count = sum(weight.numel() for weight in build_network(architecture, 1, 2).parameters())
+    assert count == pytest.approx(expected, rel=0.02)
+
+
+def test_dcn_net_never_pools_its_encoder_and_gives_attention_only_in_training():
+    network = build_network("dcn-net", 2, 3)
+    seen = []
+    for block in network.encoder:
+        block.register_forward_hook(lambda _module, _inputs, output: seen.append(tuple(output.shape[1:])))
+    logits, attention = network(torch.rand(2, 2, 8, 8, 8))
+    assert seen == [(40, 8, 8, 8), (72, 8, 8, 8), (112, 8, 8, 8)]
+    assert (logits.shape, attention.shape) == ((2, 3, 8, 8, 8), (2, 1, 8, 8, 8))
+    (logits.sum() + attention.sum()).backward()
+    assert all(weight.grad is not None for weight in network.parameters())
+
+
+@pytest.mark.parametrize(("path", "width"), [("local", 21), ("context", 53)])
+def test_amygnet_has_the_papers_receptive_fields(path, width):
+    torch.manual_seed(0)
+    image = torch.rand(1, 1, 61, 1, 1, requires_grad=True)
+    getattr(build_network("amygnet", 1, 1, scale=0.2).eval(), path)(image)[0, :, 30].sum().backward()
+    assert image.grad.count_nonzero() == width
+
+
+def test_the_2d_network_keeps_axial_slices_apart():
+    image = torch.rand(2, 1, 6, 7, 5, requires_grad=True)
+    build_network("dilated-2d", 1, 1).eval()(image)[1, ..., 3].sum().backward()
+    assert image.grad.abs().sum((1, 2, 3)).nonzero().tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize("dilation", [2, 4, 8])
+def test_the_fast_dilated_convolution_equals_pytorchs(dilation):
+    layer = DilatedConv3d(3, 4, 3, padding=dilation, dilation=dilation).double()
+    image = torch.randn(2, 3, 9, 16, 11, dtype=torch.double, requires_grad=True)
+    ours, stock = (
+        (output, *torch.autograd.grad(output.square().sum(), (image, layer.weight)))
+        for output in (layer(image), nn.Conv3d.forward(layer, image))
+    )
+    torch.testing.assert_close(ours, stock)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(UsageError, match="'u-net' is not one of unet, dcn-net"):
+        build_network("u-net", 1, 1)
+    with pytest.raises(UsageError, match="chanels"):
+        build_network("unet", 1, 1, chanels=[8])
+
+
+def test_our_own_networks_do_not_import_monai():
+    code = (
+        "import sys, bids_dcn.networks as n; n.build_network('dcn-net', 1, 2); print('monai' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
