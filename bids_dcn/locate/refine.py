@@ -1,0 +1,110 @@
+"""Refining an affine in a box around the nuclei, where the whole head's best fit can be millimetres off."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from bids_dcn.geometry import Grid, sample, transform_points
+from bids_dcn.locate.correlation import LogImage, correlation, standardise
+
+# The reference frame is larger than a real head.
+TYPICAL_SCALE = np.array([0.89, 0.89, 0.85])
+BOX_CENTRE = np.array([0.0, -54.0, -34.0])
+_BOX_MM = np.array([80.0, 76.0, 56.0])
+_SHIFT_RANGE_MM = np.array([9.0, 24.0, 12.0])
+_WINDOW_MM = 18.0
+_COARSE_MM, _FINE_MM = 3.0, 2.0
+_MAX_STEPS = 25
+_SETTLED_MM = 0.03
+# Pulls the shape towards a typical head's: decisive only where little of the box is in view.
+_STIFFNESS = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An affine from the reference frame to the scan, its local correlation, and the box's share in view."""
+
+    reference_to_scan: np.ndarray
+    score: float
+    coverage: float
+
+
+def refine(scan: LogImage, reference: LogImage, starts: list[np.ndarray]) -> Fit:
+    """From each start, search translations and fit an affine; polish the best."""
+    coarse = _Level(scan, reference, _COARSE_MM)
+    fits = [coarse.fit(coarse.best_shift(start)) for start in starts]
+    best = max(fits, key=lambda fit: fit.score * np.sqrt(fit.coverage))
+    return _Level(scan, reference, _FINE_MM).fit(best.reference_to_scan)
+
+
+def stretch(reference_to_scan: np.ndarray) -> np.ndarray:
+    """The affine's symmetric 3 × 3 part, relative to a typical head's: the identity for such a head."""
+    _, scales, axes = np.linalg.svd(reference_to_scan[:3, :3] / TYPICAL_SCALE)
+    return axes.T * scales @ axes
+
+
+class _Level:
+    """The two images at one resolution."""
+
+    def __init__(self, scan: LogImage, reference: LogImage, voxel_mm: float) -> None:
+        self.scan = scan.smoothed(1.3 * voxel_mm)
+        self.voxel_mm = voxel_mm
+        self.window = 2 * round((_WINDOW_MM / voxel_mm - 1) / 2) + 1
+        self.box = Grid.centred(BOX_CENTRE, np.round(_BOX_MM / voxel_mm), voxel_mm)
+        self.points = self.box.points()
+        self.reference = sample(reference.smoothed(1.3 * voxel_mm).values, self.points)
+
+    def _scan_pattern(self, affine: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scan_points = transform_points(affine, points)
+        known = self.scan.known(scan_points)
+        return standardise(sample(self.scan.values, scan_points), known, self.window), known
+
+    def best_shift(self, affine: np.ndarray) -> np.ndarray:
+        """The affine after the whole-voxel translation that matches best."""
+        reach = np.round(_SHIFT_RANGE_MM / self.voxel_mm)
+        wide = Grid.centred(BOX_CENTRE, self.box.shape + 2 * reach, self.voxel_mm)
+        moving, _ = self._scan_pattern(affine, wide.points())
+        fixed = standardise(self.reference, np.ones(self.box.shape, bool), self.window)
+        matches = fft.irfftn(fft.rfftn(moving) * fft.rfftn(fixed, wide.shape).conj(), wide.shape)
+        matches = matches[tuple(slice(int(2 * size + 1)) for size in reach)]
+        shift = np.eye(4)
+        shift[:3, 3] = (np.unravel_index(matches.argmax(), matches.shape) - reach) * self.voxel_mm
+        return affine @ shift
+
+    def fit(self, affine: np.ndarray) -> Fit:
+        """Gauss-Newton steps, each a small affine of the reference frame about the box's centre."""
+        levers = np.concatenate([self.points - BOX_CENTRE, np.ones((*self.box.shape, 1))], axis=-1)
+        levers = levers.reshape(-1, 4).astype(np.float32)
+        corner_levers = np.c_[self.box.corners() - BOX_CENTRE, np.ones(8)]
+        symmetric = _symmetric_part()
+        for _ in range(_MAX_STEPS):
+            moving, known = self._scan_pattern(affine, self.points)
+            fixed = standardise(self.reference, known, self.window)
+            fit = Fit(affine, correlation(fixed, moving), float(known.mean()))
+            if fit.score < 0.05:
+                break
+            interior = ndimage.binary_erosion(known, border_value=1)
+            slopes = np.stack(np.gradient(fixed, self.voxel_mm), axis=-1) * interior[..., None]
+            jacobian = (slopes.reshape(-1, 3, 1) * levers[:, None, :]).reshape(-1, 12)
+            gain = max(fit.score, 0.5) * np.linalg.norm(moving) / np.linalg.norm(fixed)
+            residual = (fixed - moving / gain).ravel()
+            stiffness = _STIFFNESS * known.size
+            strain = (stretch(affine) - np.eye(3)).ravel()
+            step = np.linalg.solve(
+                jacobian.T @ jacobian + stiffness * symmetric.T @ symmetric + np.eye(12),
+                jacobian.T @ residual - stiffness * symmetric.T @ strain,
+            ).reshape(3, 4)
+            if np.abs(corner_levers @ step.T).max() < _SETTLED_MM:
+                break
+            update = np.eye(4)
+            update[:3] += step
+            update[:3, 3] -= step[:, :3] @ BOX_CENTRE
+            affine = affine @ update
+        return fit
+
+
+def _symmetric_part() -> np.ndarray:
+    """The 9 × 12 matrix that takes a step to the change in `stretch` that it makes."""
+    steps = np.eye(12).reshape(12, 3, 4)[..., :3]
+    return ((steps + steps.transpose(0, 2, 1)) / 2).reshape(12, 9).T
