@@ -1,0 +1,63 @@
+"""A scan: the input files behind one set of results."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_dcn.bids.names import parse_name
+from bids_dcn.dwi.series import RunFiles
+from bids_dcn.files import read_json
+from bids_dcn.flags import Flag
+
+
+@dataclass(frozen=True)
+class Source:
+    """One image, and the files that it inherits."""
+
+    image: Path
+    sidecars: tuple[Path, ...] = ()
+    """From the most general to the most specific."""
+    bval: Path | None = None
+    bvec: Path | None = None
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return (parse_name(self.image.name) or ({}, ""))[0]
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.image, *self.sidecars, self.bval, self.bvec) if path]
+
+    def metadata(self) -> dict[str, Any]:
+        """The merged sidecars."""
+        return {key: value for path in self.sidecars for key, value in read_json(path).items()}
+
+    def as_run(self) -> RunFiles:
+        direction = {key: value for key, value in self.entities.items() if key == "dir"}
+        return RunFiles(self.image, self.bval, self.bvec, self.metadata() | direction)
+
+
+@dataclass(frozen=True)
+class Scan:
+    name: str
+    """The entities that its outputs begin with."""
+    runs: tuple[Source, ...]
+    """The bundle's first input: one image, or diffusion runs to merge."""
+    other_inputs: tuple[Source, ...] = ()
+    """One image for each further input of the bundle."""
+    flags: tuple[Flag, ...] = ()
+    """What finding it showed. A failure here means that it cannot be run."""
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.runs + self.other_inputs
+
+    @property
+    def is_preprocessed(self) -> bool:
+        entities = self.runs[0].entities
+        return entities.get("desc") == "preproc" or "space" in entities
+
+
+def unreadable(reason: object) -> Flag:
+    """The flag of a scan whose files are absent, damaged or ambiguous."""
+    return Flag("unreadable", "fail", str(reason))

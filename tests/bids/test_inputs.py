@@ -1,0 +1,216 @@
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bids_dcn.bids.inputs import find_scans
+from bids_dcn.bids.selection import Selection, read_filters
+from bids_dcn.errors import NoMatchError, NotBidsError, UsageError
+from bids_dcn.geometry import Volume
+from bids_dcn.images import write_volume
+from bids_dcn.segment.bundle import Input
+
+
+def model(*channels):
+    inputs = [Input(name=suffixes[0], suffixes=suffixes) for suffixes in channels]
+    return SimpleNamespace(inputs=inputs, is_diffusion="dwi" in channels[0])
+
+
+DWI = model(("dwi",))
+
+
+@pytest.fixture
+def root(tmp_path):
+    # pybids reads entities from the whole path, so the dataset lies under misleading folders.
+    root = tmp_path / "func" / "sub-outer" / "my study"
+    root.mkdir(parents=True)
+    (root / "dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.9.0"}', "utf-16")
+    return root
+
+
+def add(root, name, content=None, folder=None):
+    folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
+    path = root.joinpath(folder or "/".join([*folders, "dwi" if "_dwi." in name else "anat"]), name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if ".nii" in name:
+        write_volume(path, Volume(np.ones((4, 4, 4), np.int16), np.diag([2.0, 2, 2, 1])))
+    else:
+        path.write_text(json.dumps(content))
+    return path
+
+
+def add_runs(root, runs):
+    for name, metadata in runs.items():
+        add(root, f"{name}_dwi.nii.gz")
+        add(root, f"{name}_dwi.json", metadata)
+
+
+def found(root, manifest=DWI, selection=None, **options):
+    scans = find_scans(root, manifest, selection or Selection(), **options)
+    return {scan.name: [source.image.name for source in scan.sources] for scan in scans}
+
+
+def test_only_magnitude_images_in_their_own_folder_are_scans(root):
+    for name in (
+        "sub-1_part-mag_dwi.nii.gz",
+        "sub-1_part-phase_dwi.nii.gz",
+        "sub-1_T1w.nii",
+        "sub-2_dwi.nii",
+    ):
+        add(root, name)
+    add(root, "sub-1_sbref.nii.gz", folder="sub-1/dwi")
+    add(root, "._sub-2_dwi.nii", folder="sub-2/dwi")
+    add(root, "sub-3_dwi.nii.gz", folder="derivatives/other/sub-3/dwi")
+    add(root, "sub-4_dwi.nii.gz", folder="sourcedata/sub-4/dwi")
+    assert list(found(root)) == ["sub-1_part-mag", "sub-2"]
+
+
+@pytest.mark.parametrize(
+    ("subjects", "sessions", "names"),
+    [
+        (["1"], [], ["sub-1_ses-a", "sub-1_ses-ab_run-01"]),
+        (["1"], ["a"], ["sub-1_ses-a"]),
+        (["10", "2"], [], ["sub-10_ses-a", "sub-2"]),
+        ([], ["a"], ["sub-10_ses-a", "sub-1_ses-a"]),
+    ],
+)
+def test_labels_match_whole(root, subjects, sessions, names):
+    add_runs(root, dict.fromkeys(["sub-1_ses-a", "sub-1_ses-ab_run-01", "sub-10_ses-a", "sub-2"], {}))  # noqa: RUF024
+    assert list(found(root, selection=Selection(subjects, sessions))) == names
+
+
+@pytest.mark.parametrize("selection", [Selection(["1", "01"]), Selection([], ["b"])])
+def test_a_label_that_matches_nothing_is_an_error(root, selection):
+    add(root, "sub-1_ses-a_dwi.nii.gz")
+    with pytest.raises(NoMatchError):
+        found(root, selection=selection)
+
+
+@pytest.mark.parametrize(
+    ("query", "names"),
+    [
+        ({"acquisition": None, "datatype": "dwi", "suffix": "dwi"}, ["sub-1_run-01", "sub-1_run-02"]),
+        ({"acq": "*"}, ["sub-1_acq-x"]),
+        ({"run": 2}, ["sub-1_run-02"]),
+        ({"run": ["01", None]}, ["sub-1_acq-x", "sub-1_run-01"]),
+        ({"subject": "1", "run": "2"}, ["sub-1_run-02"]),
+    ],
+)
+def test_filters(root, tmp_path, query, names):
+    for name in ("sub-1_run-01", "sub-1_run-02", "sub-1_acq-x"):
+        add(root, f"{name}_dwi.nii.gz")
+    (tmp_path / "f.json").write_text(json.dumps({"bold": {"task": "rest"}, "dwi": query}), "utf-8-sig")
+    assert list(found(root, selection=Selection(filters=read_filters(tmp_path / "f.json")))) == names
+
+
+@pytest.mark.parametrize(
+    "text", ['{"dwi": {"colour": "red"}}', '{"session": "1"}', '{"dwi": {"run": {}}}', '{"dwi": ', "[]"]
+)
+def test_a_wrong_filter_file_is_a_usage_error(root, tmp_path, text):
+    add(root, "sub-1_dwi.nii.gz")
+    (tmp_path / "f.json").write_text(text)
+    with pytest.raises(UsageError):
+        found(root, selection=Selection(filters=read_filters(tmp_path / "f.json")))
+
+
+def test_nearer_files_override_inherited_ones(root):
+    add(root, "sub-1_acq-x_dwi.nii.gz")
+    add(root, "dwi.json", {"EchoTime": 1, "Manufacturer": "GE", "FlipAngle": 1}, ".")
+    add(root, "acq-x_dwi.json", {"FlipAngle": 90}, ".")
+    add(root, "acq-y_dwi.json", {"Manufacturer": "other"}, ".")
+    add(root, "sub-1_dwi.json", {"EchoTime": 2}, "sub-1")
+    add(root, "dwi.bvec", 0, ".")
+    bval, bvec = add(root, "dwi.bval", 0, "."), add(root, "sub-1_acq-x_dwi.bvec", 0)
+    [source] = find_scans(root, DWI, Selection(["1"]))[0].runs
+    assert source.metadata() == {"EchoTime": 2, "Manufacturer": "GE", "FlipAngle": 90}
+    assert (source.bval, source.bvec) == (bval, bvec)
+
+
+def test_ambiguous_files_fail_their_own_scan(root):
+    for name in ("sub-1_dwi.nii", "sub-1_dwi.nii.gz", "sub-2_acq-x_run-1_dwi.nii", "sub-3_dwi.nii"):
+        add(root, name)
+    add(root, "acq-x_dwi.bval", 0, ".")
+    add(root, "run-1_dwi.bval", 0, ".")
+    twice, two_tables, sound = find_scans(root, DWI, Selection())
+    assert "sub-1_dwi.nii and sub-1_dwi.nii.gz" in twice.flags[0].message
+    assert "acq-x_dwi.bval" in two_tables.flags[0].message
+    assert twice.flags[0].level == two_tables.flags[0].level == "fail"
+    assert not sound.flags
+
+
+def test_preprocessed_input_is_known_by_its_name(root):
+    for space in ("ACPC", "T1w"):
+        add(root, f"sub-1_space-{space}_desc-preproc_dwi.nii.gz")
+    add(root, "sub-1_space-ACPC_desc-denoised_dwi.nii.gz")
+    add(root, "sub-1_space-ACPC_dwiref.nii.gz", folder="sub-1/dwi")
+    scans = find_scans(root, DWI, Selection(), combine_runs=True)
+    assert [scan.name for scan in scans] == ["sub-1_space-ACPC", "sub-1_space-T1w"]
+    assert all(scan.is_preprocessed and "preproc" in scan.runs[0].image.name for scan in scans)
+
+
+def test_runs_merge_by_multipart_id_or_on_request(root):
+    runs = {f"sub-1_run-{n}": {"MultipartID": part} for n, part in enumerate("aabb", 1)}
+    add_runs(root, runs | {"sub-1_run-5": {}, "sub-2_ses-1_acq-low": {}, "sub-2_ses-1_acq-high": {}})
+    add_runs(root, {"sub-2_ses-2": {}})
+    counts = {name: len(images) for name, images in found(root).items()}
+    assert counts == {
+        **{"sub-1_run-1": 2, "sub-1_run-3": 2, "sub-1_run-5": 1},
+        **{"sub-2_ses-1_acq-high": 1, "sub-2_ses-1_acq-low": 1, "sub-2_ses-2": 1},
+    }
+    counts = {name: len(images) for name, images in found(root, combine_runs=True).items()}
+    assert counts == {"sub-1": 5, "sub-2_ses-1": 2, "sub-2_ses-2": 1}
+
+
+def test_opposite_and_unreadable_runs_stay_apart(root):
+    add_runs(root, {f"sub-1_dir-{way}_run-{n}": {} for way in ("AP", "PA") for n in (1, 2, 3)})
+    (root / "sub-1/dwi/sub-1_dir-AP_run-3_dwi.json").write_text("{")
+    scans = find_scans(root, DWI, Selection(), combine_runs=True)
+    counts = {scan.name: len(scan.runs) for scan in scans}
+    assert counts == {"sub-1_dir-AP": 2, "sub-1_dir-AP_run-3": 1, "sub-1_dir-PA": 3}
+    assert scans[0].flags[0].code == "runs_kept_apart"
+
+
+def test_links_with_no_content_are_listed_and_harm_nobody(root):
+    add(root, "sub-1_dwi.nii.gz")
+    (root / "sub-2/dwi").mkdir(parents=True)
+    for name in ("run-1_dwi.nii.gz", "run-1_dwi.json", "run-2_dwi.nii.gz"):
+        (root / f"sub-2/dwi/sub-2_{name}").symlink_to("../../.git/annex/objects/absent")
+    assert list(found(root, combine_runs=True)) == ["sub-1", "sub-2_run-1", "sub-2_run-2"]
+
+
+def test_a_subject_folder_may_be_a_link(root, tmp_path):
+    add(tmp_path / "store", "sub-1_dwi.nii.gz")
+    (root / "sub-1").symlink_to(tmp_path / "store/sub-1")
+    assert list(found(root)) == list(found(root, selection=Selection(["1"]))) == ["sub-1"]
+
+
+def test_validation_refuses_a_misplaced_image_unless_skipped(root, caplog):
+    add(root, "sub-1_dwi.nii.gz")
+    add(root, "sub-2_dwi.nii.gz", folder="sub-1/dwi")
+    with pytest.raises(NotBidsError, match="sub-2_dwi"):
+        found(root)
+    (root / "dataset_description.json").unlink()
+    assert list(found(root, validate=False)) == ["sub-1"]
+    assert "sub-2_dwi.nii.gz" in caplog.text
+
+
+def test_a_bundle_names_its_inputs(root):
+    for name in ("sub-1_Chimap", "sub-1_T2starw", "sub-2_part-mag_T2starw", "sub-2_part-phase_T2starw"):
+        add(root, f"{name}.nii.gz")
+    assert found(root, model(("Chimap", "T2starw"))) == {
+        "sub-1": ["sub-1_Chimap.nii.gz"],
+        "sub-2_part-mag": ["sub-2_part-mag_T2starw.nii.gz"],
+    }
+
+
+def test_a_second_input_is_paired_by_name_or_fails_the_scan(root):
+    for run in (1, 2):
+        for name in (f"sub-1_run-{run}_T1w", f"sub-1_run-{run}_T2w", f"sub-2_run-{run}_T2w"):
+            add(root, f"{name}.nii")
+    add(root, "sub-2_T1w.nii")
+    add(root, "sub-3_T1w.nii")
+    _, second, two_fit, none_fits = find_scans(root, model(("T1w",), ("T2w",)), Selection())
+    assert second.other_inputs[0].image.name == "sub-1_run-2_T2w.nii"
+    assert "fit equally" in two_fit.flags[0].message
+    assert "has none" in none_fits.flags[0].message
