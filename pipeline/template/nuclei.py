@@ -12,7 +12,7 @@ MIN_CONTRAST = 0.055
 # Kim's 668 mm³, in a reference head of about 1.45 times a real one's volume.
 DENTATE_MM3 = 1000.0
 MAX_DISTANCE_MM = 12.0
-# The average shows a faint spot here, too blurred to outline; the size is Kim's, in the larger reference head.
+# The average shows a faint spot here, too blurred to outline. The size is Kim's, scaled likewise.
 INTERPOSED_CENTRE = np.array([6.8, -57.7, -28.9])
 INTERPOSED_RADII_MM = np.array([1.7, 3.8, 3.2])
 

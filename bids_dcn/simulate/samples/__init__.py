@@ -1,0 +1,1 @@
+"""Synthetic training samples: a drawn nucleus on a real or synthetic background, then scanned."""

@@ -1,0 +1,69 @@
+"""Random fields, blurs and look-ups on small boxes: matrix products, since they run for every sample."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from bids_dcn.geometry import Grid, Volume
+
+
+def along_axes(array: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Apply one (new size, old size) matrix along each of the last three axes."""
+    # Rounding drops a Gaussian's far tail, whose denormal numbers are very slow to multiply.
+    first, second, third = (matrix.round(7).astype(np.float32) for matrix in matrices)
+    array = second @ (array.astype(np.float32, copy=False) @ third.T)
+    flat = first @ array.reshape(*array.shape[:-2], -1)
+    return flat.reshape(*flat.shape[:-1], *array.shape[-2:])
+
+
+def spline_matrix(positions: np.ndarray, size: int) -> np.ndarray:
+    """The matrix that interpolates ``size`` values at fractional indices, by cubic spline."""
+    distance = np.abs(np.clip(positions, 0, size - 1)[:, None] - np.arange(-1, size + 1))
+    basis = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+    return basis @ _spline_coefficients(size)
+
+
+@cache
+def _spline_coefficients(size: int) -> np.ndarray:
+    return np.pad(ndimage.spline_filter1d(np.eye(size), axis=0), ((1, 1), (0, 0)), mode="reflect")
+
+
+def random_field(rng: np.random.Generator, grid: Grid, spacing_mm: float, *leading: int) -> np.ndarray:
+    """Smooth noise of about unit spread, shaped (*leading, X, Y, Z), with features ``spacing_mm`` wide."""
+    matrices = []
+    for size, voxel_mm in zip(grid.shape, grid.voxel_mm, strict=True):
+        positions = np.arange(size) * voxel_mm / spacing_mm + rng.random()
+        matrices.append(spline_matrix(positions, int(positions[-1]) + 2))
+    knots = rng.standard_normal((*leading, *(matrix.shape[1] for matrix in matrices)), np.float32)
+    return along_axes(knots, matrices)
+
+
+def gaussian_matrix(size: int, sigma: float) -> np.ndarray:
+    """The matrix of a Gaussian blur, with ``sigma`` in voxels."""
+    weights = np.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(size)) / max(sigma, 0.05)) ** 2)
+    return weights / weights.sum(1, keepdims=True)
+
+
+def blur(array: np.ndarray, grid: Grid, sigma_mm: float | np.ndarray) -> np.ndarray:
+    """A Gaussian blur of the last three axes."""
+    sigmas = sigma_mm / grid.voxel_mm
+    return along_axes(array, [gaussian_matrix(*pair) for pair in zip(grid.shape, sigmas, strict=True)])
+
+
+def move(points: np.ndarray, linear: np.ndarray, centre: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Points (3, X, Y, Z) after a linear map about ``centre``, then a shift."""
+    offset = (centre + shift - linear @ centre).astype(np.float32)
+    return (linear.astype(np.float32) @ points.reshape(3, -1) + offset[:, None]).reshape(points.shape)
+
+
+def look_up(volume: Volume, points: np.ndarray) -> np.ndarray:
+    """Linear samples (channel, X, Y, Z) of a 3D or 4D float32 image at world points (3, X, Y, Z)."""
+    to_unit = (2 / (np.array(volume.grid.shape) - 1))[:, None] * np.linalg.inv(volume.affine)[:3]
+    unit = move(points, to_unit[:, :3], np.zeros(3), to_unit[:, 3] - 1)
+    channels = torch.from_numpy(volume.data.reshape(*volume.grid.shape, -1)).permute(3, 2, 1, 0)
+    positions = torch.from_numpy(unit).permute(1, 2, 3, 0)
+    return torch.nn.functional.grid_sample(
+        channels[None], positions[None], padding_mode="border", align_corners=True
+    )[0].numpy()

@@ -1,0 +1,53 @@
+"""Scanning a drawn box with a random protocol, and bringing it back to its grid as inference does."""
+
+import numpy as np
+
+from bids_dcn.geometry import Grid
+from bids_dcn.simulate.samples.fields import along_axes, gaussian_matrix, random_field, spline_matrix
+
+_REFERENCE_MM_PER_MM = 1.14
+
+
+def draw_voxel_mm(rng: np.random.Generator) -> np.ndarray:
+    """A diffusion protocol's voxel, in reference millimetres."""
+    low, high = ((1.0, 1.6), (1.6, 2.6), (2.6, 3.3), (3.3, 4.1))[rng.choice(4, p=(0.3, 0.42, 0.24, 0.04))]
+    voxel_mm = np.full(3, rng.uniform(low, high))
+    if rng.random() < 0.18:
+        voxel_mm[2 if rng.random() < 0.9 else rng.integers(2)] = rng.uniform(voxel_mm[0], 5.8)
+    return voxel_mm * _REFERENCE_MM_PER_MM * np.exp(rng.normal(0, 0.03, 3))
+
+
+def scan_box(rng: np.random.Generator, image: np.ndarray, grid: Grid, voxel_mm: np.ndarray) -> np.ndarray:
+    """A noisy magnitude image of a box (X, Y, Z) on which tissue is about 1."""
+    image = image * np.exp(rng.uniform(0, 0.14) * random_field(rng, grid, 45))
+    ringing = rng.random() if rng.random() < 0.7 else 0.0
+    # Scanners filter, and preprocessing interpolates: both blur the noise as well.
+    filter_voxels = rng.uniform(0.3, 0.7) if rng.random() < 0.3 else 0.0
+    down, up = [], []
+    for axis, (size, ratio) in enumerate(
+        zip(grid.shape, np.maximum(voxel_mm / grid.voxel_mm, 1), strict=True)
+    ):
+        centres = np.arange(-rng.random() * ratio, size - 1 + ratio, ratio)
+        down.append(_voxel_profiles(centres, ratio, size, ringing if axis < 2 else 0.0))
+        back = spline_matrix((np.arange(size) - centres[0]) / ratio, len(centres))
+        up.append(back @ gaussian_matrix(len(centres), filter_voxels))
+    acquired = along_axes(image, down)
+    noise = (0.005 + 0.125 * rng.random() ** 1.7) * min((2.2 / voxel_mm.mean()) ** 0.7, 1.1)
+    real, imaginary = np.float32(noise) * rng.standard_normal((2, *acquired.shape), np.float32)
+    scanned = along_axes(np.hypot(acquired + real, imaginary), up)
+    if rng.random() < 0.1:
+        x, y, z = np.indices(grid.shape, sparse=True)
+        tilt = rng.normal(0, 0.1) * (x - x.mean()) + rng.normal(0, 0.2) * (y - y.mean())
+        scanned *= z + tilt > rng.uniform(0, 0.25) * grid.shape[2]
+    return scanned
+
+
+def _voxel_profiles(centres: np.ndarray, width: float, size: int, ringing: float) -> np.ndarray:
+    """Each acquired voxel's weights: a box, or the sinc of a truncated k-space, or a blend."""
+    reach = int(5 * width) + 2
+    positions = np.arange(-reach, size + reach)
+    offsets = positions - centres[:, None]
+    box = np.clip((width + 1) / 2 - np.abs(offsets), 0, 1)
+    sinc = np.sinc(offsets / width) * np.exp(-((offsets / (3 * width)) ** 2))
+    weights = ((1 - ringing) * box + ringing * sinc) @ np.eye(size)[np.clip(positions, 0, size - 1)]
+    return weights / weights.sum(1, keepdims=True)

@@ -1,0 +1,1 @@
+"""The recipe of the dcn-b0 bundle."""
