@@ -19,9 +19,10 @@ _SPACING_MM = 3.0
 _BLUR_MM = 2.2
 _MAX_POINTS = 16000
 _MAX_ITERATIONS = 25
-_CONVERGED_MM = 0.03
+_CONVERGED_MM = 0.05
 _HEAD_RADIUS_MM = 60.0
 _MAX_STEP_MM = 5.0
+_WINDOW = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +41,10 @@ class Space:
         """An even sample of a mask's voxels, away from the edge of the field of view."""
         indices = np.argwhere(mask[1:-1, 1:-1, 1:-1]) + 1
         indices = indices[np.linspace(0, len(indices) - 1, min(len(indices), _MAX_POINTS)).astype(int)]
-        centre = grid.corners().mean(axis=0)
-        return cls(grid, tuple(indices.T), transform_points(grid.affine, indices), centre, phase)
+        points = transform_points(grid.affine, indices)
+        box = grid.slices_around(points, 2 * _SPACING_MM)
+        indices -= [part.start for part in box]
+        return cls(grid.crop(box), tuple(indices.T), points, points.mean(axis=0), phase)
 
     def matrix(self, pose: np.ndarray) -> np.ndarray:
         """The 4 × 4 world-to-world affine of a pose."""
@@ -129,7 +132,6 @@ def refine(
     design = np.vstack([slopes, likenesses]).astype(np.float32)
     norms = np.linalg.norm(design, axis=1) + 1e-20
     design /= norms[:, None]
-    in_mm = np.repeat([1.0, _HEAD_RADIUS_MM, _HEAD_RADIUS_MM], 3)[: len(slopes)]
     robust = np.ones(design.shape[1], np.float32)
     for iteration in range(_MAX_ITERATIONS):
         values = space.sample(image, pose)
@@ -148,12 +150,51 @@ def refine(
         gain = solution[len(slopes)]
         if not gain > 0:
             break
-        step = -solution[: len(slopes)] / gain
-        length_mm = float(np.linalg.norm(step * in_mm))
-        pose[: len(slopes)] += step / max(1.0, length_mm / _MAX_STEP_MM)
-        if length_mm < _CONVERGED_MM:
+        if _advance(pose, -solution[: len(slopes)] / gain) < _CONVERGED_MM:
             break
     return pose
+
+
+def across_contrasts(space: Space, target: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """The rigid pose of an image on the grid whose contrast is not the target's.
+
+    It maximises squared correlation in windows of 9 mm, so an edge counts whichever side is brighter.
+    """
+    moving = Volume(image, space.grid.affine)
+    local_mean = ndimage.uniform_filter(target, _WINDOW)
+    detail = (target - local_mean)[space.indices]
+    slopes = space.slopes(target - local_mean)[:RIGID]
+    variance = np.abs(ndimage.uniform_filter(target**2, _WINDOW) - local_mean**2)[space.indices] + 1e-5
+
+    def compare(pose: np.ndarray) -> tuple[float, np.ndarray]:
+        moved = space.pull(moving, pose)
+        mean, square, product = (
+            ndimage.uniform_filter(part, _WINDOW)[space.indices] for part in (moved, moved**2, moved * target)
+        )
+        spread = np.abs(square - mean**2) + 1e-5
+        gain = (product - mean * local_mean[space.indices]) / variance
+        explained = np.minimum(gain**2 * variance / spread, 1)
+        weighted = slopes * (gain * explained / (spread * (1.1 - explained) + 1e-4))
+        residual = moved[space.indices] - mean - gain * detail
+        normal = (weighted @ (slopes * gain).T).astype(float)
+        return float(explained.mean()), -np.linalg.lstsq(normal, weighted @ residual, rcond=1e-9)[0]
+
+    # Windows this small reach only a few millimetres. The head's outline reaches further, with more bias.
+    still = np.zeros(WITH_EDDY)
+    likenesses = with_shading(space, target[space.indices])
+    by_outline = refine(space, moving, still, space.slopes(target)[:RIGID], likenesses)
+    pose = max(still, by_outline, key=lambda start: compare(start)[0])
+    for _ in range(_MAX_ITERATIONS):
+        if _advance(pose, compare(pose)[1]) < _CONVERGED_MM:
+            break
+    return pose
+
+
+def _advance(pose: np.ndarray, step: np.ndarray) -> float:
+    """Add a step of limited length to a pose, in place, and return about how far it moves the head."""
+    length_mm = float(np.hypot(np.linalg.norm(step[:3]), _HEAD_RADIUS_MM * np.linalg.norm(step[3:])))
+    pose[: len(step)] += step / max(1.0, length_mm / _MAX_STEP_MM)
+    return length_mm
 
 
 def with_shading(space: Space, target: np.ndarray) -> np.ndarray:

@@ -7,9 +7,18 @@ direction. Each shell's mean is then placed once on the image before it, the fir
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from bids_dcn.dwi.align import RIGID, WITH_EDDY, Space, coarse, head_mask, refine, rotation, with_shading
+from bids_dcn.dwi.align import (
+    RIGID,
+    WITH_EDDY,
+    Space,
+    across_contrasts,
+    coarse,
+    refine,
+    rotation,
+    with_shading,
+)
 from bids_dcn.dwi.gradients import shell_values
 from bids_dcn.dwi.reference import MeanB0
 from bids_dcn.dwi.series import Series
@@ -20,8 +29,7 @@ MIN_EDDY_VOLUMES = 12
 _MIN_GROUP = 6
 _TEMPLATE_VOLUMES = 16
 _EDDY_P = 0.01
-_EROSION_VOXELS = 2
-_DETAIL_VOXELS = 2.0
+_OFFSET_SD = np.repeat([0.35, np.radians(0.25), 1.0], 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +79,12 @@ def estimate_motion(
 
     b0_images = {index: coarse(series.frames[index]) for index in list(reference.poses)[:4]}
     previous = _template(space, b0_images, poses, list(b0_images))
+    placed = set(reference.poses)
     for group in groups:
         _align_group(space, images, poses, group, group, RIGID)
         template = _template(space, images, poses, group)
-        offset = _offset(space, previous, template)
+        offset = _in_keeping(across_contrasts(space, previous, template), poses, group, placed)
+        placed.update(group)
         for index in group:
             poses[index, :3] += rotation(poses[index, 3:6]) @ offset[:3]
             poses[index, 3:6] += offset[3:6]
@@ -156,33 +166,16 @@ def _eddy_model(series: Series, measured: np.ndarray, groups: list[list[int]]) -
     return gradients @ (coupling * (chance < _EDDY_P))
 
 
-def _offset(space: Space, fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """The rigid pose of an image of another contrast, from fine detail inside the brain.
+def _in_keeping(offset: np.ndarray, poses: np.ndarray, group: list[int], placed: set[int]) -> np.ndarray:
+    """A shell's offset, drawn towards the one at which the head did not move on entering or leaving it.
 
-    The brain's outline is left out: CSF makes it wider in a b0 than in a weighted image.
+    Images of different contrast match to about 0.3 mm. In a still scan, the volumes acquired just before
+    and after say more than that. In a restless one, or where the two plainly disagree, the images decide.
     """
-    pose = np.zeros(WITH_EDDY)
-    for _ in range(3):
-        placed = space.pull(Volume(moving, space.grid.affine), pose)
-        mask = ndimage.binary_closing(np.pad(head_mask(placed) & head_mask(fixed), 4, "edge"), iterations=2)
-        mask = ndimage.binary_erosion(ndimage.binary_fill_holes(mask), iterations=_EROSION_VOXELS)
-        mask = mask[4:-4, 4:-4, 4:-4]
-        inside = Space.within(mask, space.grid, space.phase)
-        if len(inside.points) < 200:
-            break
-        cover = ndimage.gaussian_filter(mask.astype(np.float32), _DETAIL_VOXELS) + 1e-6
-        knots = np.percentile(fixed[mask], [0, 10, 30, 50, 70, 90])
-        bases = np.stack([_detail(np.maximum(fixed - knot, 0), mask, cover) for knot in knots])
-        detail = _detail(placed, mask, cover)
-        predicted = np.tensordot(np.linalg.lstsq(bases[:, mask].T, detail[mask], rcond=1e-4)[0], bases, 1)
-        likenesses = np.vstack([predicted[inside.indices], np.ones(len(inside.points))])
-        slopes = inside.slopes(predicted)[:RIGID]
-        step = refine(inside, Volume(detail, space.grid.affine), np.zeros(WITH_EDDY), slopes, likenesses)
-        pose += step
-        if np.abs(step[:3]).max() < 0.2 and np.abs(step[3:6]).max() < 0.003:
-            break
-    return pose
-
-
-def _detail(image: np.ndarray, mask: np.ndarray, cover: np.ndarray) -> np.ndarray:
-    return (image - ndimage.gaussian_filter(image * mask, _DETAIL_VOXELS) / cover).astype(np.float32)
+    pairs = [(index, other) for index in group for other in (index - 1, index + 1) if other in placed]
+    if not pairs or len(group) < _MIN_GROUP:
+        return offset
+    unmoved = np.mean([poses[other] - poses[index] for index, other in pairs], axis=0)
+    variance = np.mean(np.diff(poses[sorted(group)], axis=0) ** 2, axis=0) / len(pairs) + _OFFSET_SD**2
+    gap = unmoved - offset
+    return offset + gap * _OFFSET_SD**2 / variance / (1 + (gap**2 / variance / 3**2) ** 4)

@@ -55,9 +55,10 @@ def _head_space(series: Series, b0: Frame) -> Space | None:
     if b0.layout is not series.layout:
         image = resample(image, coarse(series.frames[0]).grid, fill=0)
     mask = ndimage.binary_dilation(head_mask(image.data))
+    if mask[1:-1, 1:-1, 1:-1].sum() < _MIN_POINTS or min(mask.shape) < 6:
+        return None
     axis = series.layout.phase_axis
-    space = Space.within(mask, image.grid, grid.affine[:3, axis] / grid.voxel_mm[axis])
-    return space if len(space.points) >= _MIN_POINTS and min(image.grid.shape) >= 6 else None
+    return Space.within(mask, image.grid, grid.affine[:3, axis] / grid.voxel_mm[axis])
 
 
 def _like_the_anchor(space: Space, images: dict[int, Volume], anchor: int) -> dict[int, np.ndarray]:
@@ -71,14 +72,10 @@ def _like_the_anchor(space: Space, images: dict[int, Volume], anchor: int) -> di
         found = refine(space, images[index], pose, slopes, likenesses)
         values = space.sample(images[index], found)
         seen = np.isfinite(values)
-        if seen.mean() > 0.25 and values[seen].std() > 0:
-            print(np.corrcoef(values[seen], target[seen])[0, 1]) if DEBUG else None
-            if np.corrcoef(values[seen], target[seen])[0, 1] >= MIN_LIKENESS:
-                poses[index] = pose = found
+        comparable = seen.mean() > 0.25 and values[seen].std() > 0
+        if comparable and np.corrcoef(values[seen], target[seen])[0, 1] >= MIN_LIKENESS:
+            poses[index] = pose = found
     return poses
-
-
-DEBUG = False
 
 
 def _moved(frame: Frame, matrix: np.ndarray, grid: Grid) -> np.ndarray:
