@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_dcn import __version__
+from bids_dcn.bids.derivatives import APP_NAME, BIDS_VERSION, FORMAT_VERSION
 from bids_dcn.bids.names import OutputNames
 from bids_dcn.bids.tsv import write_tsv
 from bids_dcn.files import write_json
@@ -96,3 +97,15 @@ def write_result(
     write_tsv(names.asymmetry, list(asymmetry[0]) if asymmetry else ["nucleus"], asymmetry)
     write_json(names.qc, qc)
     return names
+
+
+def start_study(folder: Path, participants: Sequence[Mapping[str, Any]]) -> tuple[Path, Path]:
+    """A dataset with these rows of ``participants.tsv`` and no images, and its empty output folder."""
+    bids_dir, output_dir = folder / "bids", folder / "out"
+    write_json(bids_dir / "dataset_description.json", {"Name": "Invented", "BIDSVersion": BIDS_VERSION})
+    write_tsv(bids_dir / "participants.tsv", list(participants[0]), participants)
+    for row in participants:
+        (bids_dir / row["participant_id"]).mkdir()
+    generator = {"Name": APP_NAME, "DerivativesFormatVersion": FORMAT_VERSION}
+    write_json(output_dir / "dataset_description.json", {"GeneratedBy": [generator]})
+    return bids_dir, output_dir

@@ -58,16 +58,15 @@ def draw_scan(image: Volume, located: Located | None, maps: Mapping[str, Volume]
         return {"location": _figure([head]), "thumbnail": _thumbnail(head[-1])}
 
     nuclei = _find_nuclei(located)
-    frame = _rotation(located.reference_to_scan)
     # Where nothing was outlined, the boxes still show where to look.
     clouds = [nucleus.points for nucleus in nuclei] or list(located.boxes.mean(1, keepdims=True))
-    close = _CloseUp(image, nuclei, frame, clouds)
+    close = _CloseUp(image, nuclei, located.reference_to_scan, clouds)
     key = [(nucleus.name, nucleus.colour) for nucleus in sorted(nuclei, key=lambda nucleus: nucleus.index)]
 
     outlined = [[close.panel(plane, level) for level in close.levels(plane)] for plane in PLANES]
     bare = [replace(panel, outlines=[]) for panel in outlined[0]]
     figures = {"outlines": _figure([bare, *outlined], key=key)}
-    head = _head_panels(image, frame, clouds[0].mean(0), list(located.boxes))
+    head = _head_panels(image, close.frame, clouds[0].mean(0), list(located.boxes))
     figures["location"] = _figure([head], key=[("searched box", _BOX_COLOUR)])
     figures["thumbnail"] = _thumbnail(close.panel(AXIAL, close.centres[0][2], shape=_THUMBNAIL_SHAPE))
     figures["uncertainty"] = _figure(
@@ -112,10 +111,15 @@ class _CloseUp:
     """Slices through the nuclei, along the axes of a frame in which the head is upright."""
 
     def __init__(
-        self, image: Volume, nuclei: list[_Nucleus], frame: np.ndarray, clouds: Sequence[np.ndarray]
+        self,
+        image: Volume,
+        nuclei: list[_Nucleus],
+        reference_to_scan: np.ndarray,
+        clouds: Sequence[np.ndarray],
     ) -> None:
-        self.image, self.nuclei, self.frame = image, nuclei, frame
-        upright = [transform_points(frame.T, cloud) for cloud in clouds]
+        self.image, self.nuclei, self.frame = image, nuclei, _rotation(reference_to_scan)
+        self.to_reference = np.linalg.inv(reference_to_scan)
+        upright = [transform_points(self.frame.T, cloud) for cloud in clouds]
         self.centres = np.array([cloud.mean(0) for cloud in upright])
         self.points = np.concatenate(upright)
         self.middle = (self.points.min(0) + self.points.max(0)) / 2
@@ -177,7 +181,8 @@ class _CloseUp:
     def _caption(self, plane: Plane, level: float) -> str:
         if plane is not SAGITTAL:
             return plane.name
-        return f"{plane.name}, {'left' if level < self.middle[0] else 'right'}"
+        x, _, _ = transform_points(self.to_reference @ self.frame, np.array([level, *self.middle[1:]]))
+        return f"{plane.name}, {'left' if x < 0 else 'right'}"
 
     def _window(self) -> tuple[float, float]:
         """A narrow range about the surrounding tissue: CSF would otherwise take most of the greys."""

@@ -38,6 +38,13 @@ def format_number(value: float | None, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
+def format_fixed(value: float | None, decimals: int = 2) -> str:
+    """A number without a unit, such as a correlation."""
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    return f"{value:z.{decimals}f}".replace("-", "−")
+
+
 def format_p(value: float | None) -> str:
     """A probability, as journals print it."""
     if value is None or not math.isfinite(value):
@@ -54,5 +61,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=format_number, p=format_p, colour=colour)
+    environment.filters.update(number=format_number, fixed=format_fixed, p=format_p, colour=colour)
     return environment

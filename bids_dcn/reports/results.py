@@ -7,6 +7,7 @@ from typing import Any
 
 from bids_dcn.bids.names import OutputNames
 from bids_dcn.bids.tsv import read_tsv
+from bids_dcn.dwi.steps import OPTIONAL_STEPS
 from bids_dcn.errors import DataError, DcnError
 from bids_dcn.files import read_json
 from bids_dcn.flags import Flag, Status
@@ -43,6 +44,11 @@ class ScanResult:
         return [flag for flag in self.flags if flag.level != "info" and not flag.row_only]
 
     @property
+    def row_findings(self) -> list[Flag]:
+        """The flags that set only the status of some rows."""
+        return [flag for flag in self.flags if flag.level != "info" and flag.row_only]
+
+    @property
     def voxel_size(self) -> str | None:
         """Finest first, so that the order in which voxels are stored makes no difference."""
         sizes = sorted(self.acquisition.get("voxel_mm") or ())
@@ -60,6 +66,13 @@ class ScanResult:
         parts = [self.acquisition.get("manufacturer"), self.acquisition.get("scanner_model")]
         parts.append(f"{round(tesla, 1):g} T" if isinstance(tesla, int | float) else None)
         return " ".join(str(part) for part in parts if part) or None
+
+    @property
+    def preprocessing(self) -> str:
+        if self.acquisition.get("preprocessed"):
+            return "by another pipeline"
+        ran = [step["name"] for step in self.qc.get("steps") or () if step["ran"]]
+        return ", ".join(name for name in ran if name in OPTIONAL_STEPS) or "none"
 
 
 def read_result(names: OutputNames) -> ScanResult:

@@ -1,0 +1,96 @@
+"""The group level of ``bids-dcn``: its options, and what it prints."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from bids_dcn.group.options import AUTO, GROUP_TYPES, GroupOptions
+
+if TYPE_CHECKING:
+    from bids_dcn.group.analysis import Analysis
+
+_FINDINGS_SHOWN = 10
+
+
+def add_arguments(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--group-column",
+        metavar="COLUMN",
+        help="the column of participants.tsv to test: groups are compared, and a score gives a slope",
+    )
+    group.add_argument(
+        "--covariates",
+        nargs="+",
+        metavar="COLUMN",
+        help="columns to adjust for; auto takes those of age, sex and handedness that differ between groups",
+    )
+    group.add_argument(
+        "--reference-group",
+        metavar="NAME",
+        help="the group that is subtracted (default: one named like control, else the first by name)",
+    )
+    group.add_argument(
+        "--group-type",
+        choices=GROUP_TYPES,
+        default=AUTO,
+        help="whether numbers in the group column are codes of groups or a score (default: %(default)s)",
+    )
+    group.add_argument(
+        "--exclude-warned",
+        action="store_true",
+        help="leave out the scans and nuclei that warned, as well as those that failed",
+    )
+    group.add_argument("--pool-models", action="store_true", help="allow results from different models")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from bids_dcn.group.run import PAGE_NAME, run_group
+    from bids_dcn.segment.bundle import load_bundle
+
+    options = GroupOptions(
+        group_column=arguments.group_column,
+        covariates=tuple(arguments.covariates or ()),
+        reference_group=arguments.reference_group,
+        group_type=arguments.group_type,
+        exclude_warned=arguments.exclude_warned,
+        pool_models=arguments.pool_models,
+        seg=load_bundle(arguments.model).manifest.seg if arguments.model else None,
+        subjects=tuple(arguments.participant_label or ()),
+        sessions=tuple(arguments.session_label or ()),
+    )
+    analysis = run_group(arguments.bids_dir, arguments.output_dir, options)
+    for warning in analysis.warnings:
+        print(f"warning: {_printable(warning)}", file=sys.stderr)
+    for line in _summary(analysis):
+        print(_printable(line))
+    print(f"Report: {arguments.output_dir / PAGE_NAME}")
+    return 0
+
+
+def _summary(analysis: "Analysis") -> list[str]:
+    from bids_dcn.group.balance import ALPHA
+
+    study, design = analysis.study, analysis.design
+    usable = f"{len(study.included):,} of {len(study.results):,} scans"
+    lines = [f"{usable} are usable, from {len(study.subjects):,} people."]
+    if design is None:
+        return lines
+    sizes = (
+        ", ".join(f"{level} {n:,}" for level, n in design.sizes.items()) or f"{len(design.subjects):,} people"
+    )
+    covariates = ", ".join(covariate.name for covariate in design.covariates) or "none"
+    made = [row for row in analysis.tests if row["estimate"] is not None]
+    found = sorted((row for row in made if row["q"] < ALPHA), key=lambda row: row["p"])
+    lines.append(f"Tested {design.group.name} ({sizes}). Covariates: {covariates}.")
+    lines.append(f"{len(found):,} of {len(made):,} estimates have q < {ALPHA:g}.")
+    return lines + [
+        f"  {' '.join(filter(None, (row['nucleus'], row['hemi'], row['measure'])))}, {row['contrast']}: "
+        f"{row['estimate']:.3g} (95% CI {row['ci_low']:.3g} to {row['ci_high']:.3g}), q = {row['q']:.2g}"
+        for row in found[:_FINDINGS_SHOWN]
+    ]
+
+
+def _printable(text: str) -> str:
+    """Users' text, without control codes and in characters that the terminal has."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return "".join(filter(str.isprintable, text)).encode(encoding, "backslashreplace").decode(encoding)

@@ -1,0 +1,118 @@
+"""The whole group analysis of a study, before anything is written."""
+
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from statsmodels.stats.multitest import fdrcorrection
+
+from bids_dcn.errors import DataError, DcnError, UsageError
+from bids_dcn.group.balance import Setting, compare_settings
+from bids_dcn.group.design import Design, build_design
+from bids_dcn.group.linear import OVERALL, compare_groups, fit_slope
+from bids_dcn.group.options import AUTO, GroupOptions
+from bids_dcn.group.participants import Participant, Participants, read_participants
+from bids_dcn.group.reliability import measure_reliability
+from bids_dcn.group.study import Study, gather_results, name_some, select_values
+from bids_dcn.reports.results import Row
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    options: GroupOptions
+    study: Study
+    without_result: list[str]
+    reliability: list[Row]
+    design: Design | None
+    settings: list[Setting]
+    tests: list[Row]
+    warnings: list[str]
+
+
+def analyse(bids_dir: Path, output_dir: Path, options: GroupOptions) -> Analysis:
+    """Gather the results and, given a group column, test them."""
+    if options.group_column is None and (
+        options.covariates or options.reference_group or options.group_type != AUTO
+    ):
+        raise UsageError("--covariates, --reference-group and --group-type need --group-column.")
+    results = gather_results(
+        output_dir, seg=options.seg, subjects=options.subjects, sessions=options.sessions
+    )
+    study = select_values(results, exclude_warned=options.exclude_warned, pool_models=options.pool_models)
+    warnings = list(study.warnings)
+
+    folders = [folder for root in (bids_dir, output_dir) for folder in root.glob("sub-*/")]
+    known = {folder.name.removeprefix("sub-") for folder in folders}
+    table, rows = _read_table(bids_dir / "participants.tsv", known, options, warnings)
+    matched_lines = {row.line for row in rows.values()}
+    unmatched = [row.label for row in table.rows if row.line not in matched_lines] if table else []
+    if unmatched:
+        warnings.append(f"These IDs of participants.tsv match no subject's folder: {name_some(unmatched)}.")
+    expected = set(options.subjects) or known.union(unmatched)
+    without_result = [f"sub-{name}" for name in sorted(expected - {one.names.subject for one in results})]
+    if without_result:
+        warnings.append(f"No result for: {name_some(without_result)}.")
+
+    reliability = [
+        outcome._asdict() | asdict(found)
+        for outcome, values in study.outcomes.items()
+        if (found := measure_reliability(values.scans, has_cv=outcome.hemi != "AI"))
+    ]
+    if table is None or options.group_column is None:
+        return Analysis(options, study, without_result, reliability, None, [], [], warnings)
+
+    if not study.included:
+        raise DataError(f"No scan is left to test. {' '.join(study.warnings)}")
+    design = build_design(table, rows, study.subjects, options)
+    tested = [result for result in study.included if result.names.subject not in design.left_out]
+    settings = compare_settings(tested, design.group)
+    warnings += design.warnings + [_describe_difference(setting) for setting in settings if setting.differs]
+    return Analysis(
+        options, study, without_result, reliability, design, settings, _test(study, design), warnings
+    )
+
+
+def _read_table(
+    path: Path, subjects: Collection[str], options: GroupOptions, warnings: list[str]
+) -> tuple[Participants | None, dict[str, Participant]]:
+    """The table and each subject's row. Without tests, a table that is absent or faulty stops nothing."""
+    try:
+        table = read_participants(path)
+        return table, table.match(subjects)
+    except DcnError as error:
+        if options.group_column is not None:
+            raise
+        if path.exists():
+            warnings.append(str(error))
+        return None, {}
+
+
+def _test(study: Study, design: Design) -> list[Row]:
+    """A model per outcome, on the people who have it. Overall tests and the rest are two FDR families."""
+    rows = []
+    for outcome, values in study.outcomes.items():
+        persons = values.persons[values.persons.index.isin(design.subjects)]
+        subjects, numbers = list(persons.index), persons.to_numpy()
+        groups, covariates = design.group.of(subjects), design.covariate_columns(subjects)
+        if design.group.levels:
+            comparisons = compare_groups(numbers, groups, design.group.levels, covariates)
+        else:
+            comparisons = [fit_slope(numbers, groups, design.group.name, covariates)]
+        extra = {"q": None, "n_warned": len(values.warned.intersection(subjects))}
+        rows += [outcome._asdict() | asdict(comparison) | extra for comparison in comparisons]
+    for is_overall in (True, False):
+        if family := [
+            row for row in rows if (row["contrast"] == OVERALL) == is_overall and row["p"] is not None
+        ]:
+            for row, q in zip(family, fdrcorrection([row["p"] for row in family])[1], strict=True):
+                row["q"] = float(q)
+    return rows
+
+
+def _describe_difference(setting: Setting) -> str:
+    groups = "; ".join(
+        f"{level}: {name_some([f'{value} (n = {n})' for value, n in counts.most_common()])}"
+        for level, counts in setting.counts.items()
+    )
+    who = "groups" if len(setting.counts) > 1 else "subjects"
+    return f"The {who} differ in {setting.name}, which can mimic or hide an effect. {groups}."

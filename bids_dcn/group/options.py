@@ -1,0 +1,21 @@
+"""What a user may ask of the group level."""
+
+from dataclasses import dataclass
+
+AUTO = "auto"
+GROUP_TYPES = (AUTO, "categories", "score")
+
+
+@dataclass(frozen=True)
+class GroupOptions:
+    """The command line's options. Labels have no prefix, and an empty filter leaves everything."""
+
+    group_column: str | None = None
+    covariates: tuple[str, ...] = ()
+    reference_group: str | None = None
+    group_type: str = AUTO
+    exclude_warned: bool = False
+    pool_models: bool = False
+    seg: str | None = None
+    subjects: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()

@@ -1,0 +1,134 @@
+"""The group's page: warnings, tests with their charts, balance, reliability and every scan's quality."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from bids_dcn.bids.names import subject_report
+from bids_dcn.files import write_text
+from bids_dcn.group.analysis import Analysis
+from bids_dcn.group.balance import ALPHA
+from bids_dcn.group.design import Design
+from bids_dcn.group.linear import OVERALL
+from bids_dcn.group.methods import describe_families, describe_statistics
+from bids_dcn.group.study import Outcome, Values
+from bids_dcn.reports.charts import Points, box_chart, scatter_chart
+from bids_dcn.reports.citations import cited_in
+from bids_dcn.reports.measures import SIDES, Measure, describe_measure
+from bids_dcn.reports.methods import distinct_methods
+from bids_dcn.reports.render import render
+from bids_dcn.reports.results import SEVERITY, Row, ScanResult
+
+
+def write_page(path: Path, analysis: Analysis, tables: list[str]) -> None:
+    """Write the page. Thumbnails are linked, not held, so that a browser loads only those in view."""
+    study = analysis.study
+    methods, statistics = distinct_methods(study.included), describe_statistics(analysis)
+    # Between two groups, the overall test is the contrast again.
+    is_pair = bool(analysis.design and len(analysis.design.sizes) == 2)
+    tests = [_shown(row) for row in analysis.tests if not (is_pair and row["contrast"] == OVERALL)]
+    headline = [key for key in study.outcomes if key.measure == "volume_mm3"][:3]
+    page = render(
+        "group.html",
+        analysis=analysis,
+        design=analysis.design,
+        tables=tables,
+        alpha=ALPHA,
+        sides=SIDES,
+        findings=sorted((row for row in tests if row["significant"]), key=lambda row: row["p"]),
+        families=describe_families(analysis),
+        nuclei=_nuclei(analysis, tests),
+        reliability=[_shown(row) for row in analysis.reliability],
+        headline=headline,
+        scans=_scans_worst_first(analysis, headline),
+        methods=methods,
+        statistics=statistics,
+        references=cited_in([*methods, statistics]),
+    )
+    write_text(path, page)
+
+
+def _measure(column: str, hemi: str | None) -> Measure:
+    measure = describe_measure(column)
+    return Measure(column, measure.name) if hemi == "AI" else measure
+
+
+def _shown(row: Row) -> Row:
+    significant = row.get("q") is not None and row["q"] < ALPHA
+    return row | {"shown": _measure(row["measure"], row["hemi"]), "significant": significant}
+
+
+def _nuclei(analysis: Analysis, tests: list[Row]) -> dict[str, dict[Measure, dict[str, list[Any]]]]:
+    """The charts and tests of each measure of each nucleus."""
+    nuclei: dict[str, dict[Measure, dict[str, list[Any]]]] = {}
+    for outcome, values in analysis.study.outcomes.items():
+        if chart := _chart(outcome, values, analysis.design):
+            blocks = nuclei.setdefault(outcome.nucleus, {})
+            block = blocks.setdefault(describe_measure(outcome.measure), {"charts": [], "tests": []})
+            block["charts"].append(Markup(chart))
+            block["tests"] += [
+                row for row in tests if (row["nucleus"], row["hemi"], row["measure"]) == outcome
+            ]
+    return nuclei
+
+
+def _chart(outcome: Outcome, values: Values, design: Design | None) -> str | None:
+    measure = _measure(outcome.measure, outcome.hemi)
+    persons = values.persons[values.persons.index.isin(design.subjects)] if design else values.persons
+    if persons.empty:
+        return None
+    title = ", ".join(filter(None, (measure.title, SIDES.get(outcome.hemi or ""))))
+    names, shown = (
+        np.array([f"sub-{subject}" for subject in persons.index]),
+        measure.scale * persons.to_numpy(),
+    )
+    if design is None:
+        return box_chart(title, [Points("everyone", names.tolist(), shown)])
+    groups = design.group.of(persons.index)
+    if design.group.levels is None:
+        return scatter_chart(title, groups, Points(design.group.name, names.tolist(), shown))
+    return box_chart(
+        title,
+        [
+            Points(level, names[groups == place].tolist(), shown[groups == place])
+            for place, level in enumerate(design.group.levels)
+        ],
+    )
+
+
+def _scans_worst_first(analysis: Analysis, headline: list[Outcome]) -> list[dict[str, Any]]:
+    """By status, then by the number of flags, then by how far a volume lies from the study's middle."""
+    results = analysis.study.results
+    volumes = np.array([[_value(result, key) for key in headline] for result in results], float)
+    distances = np.zeros(len(results))
+    for column in volumes.T:
+        if len(known := column[np.isfinite(column)]):
+            lower, median, upper = np.percentile(known, [25, 50, 75])
+            distances = np.fmax(distances, np.abs(column - median) / ((upper - lower) or 1))
+    order = sorted(
+        range(len(results)),
+        key=lambda place: (SEVERITY[results[place].status], -len(results[place].findings), -distances[place]),
+    )
+    return [
+        _scan_row(results[place], analysis.design) | {"volumes": volumes[place].tolist()} for place in order
+    ]
+
+
+def _value(result: ScanResult, outcome: Outcome) -> float | None:
+    for row in result.asymmetry if outcome.hemi == "AI" else result.stats:
+        if row["nucleus"] == outcome.nucleus and row.get("hemi", "AI") == outcome.hemi:
+            return row.get(outcome.measure)
+    return None
+
+
+def _scan_row(result: ScanResult, design: Design | None) -> dict[str, Any]:
+    names = result.names
+    thumbnail = names.figure("thumbnail", ".svg")
+    return {
+        "result": result,
+        "report": subject_report(names.root, names.subject).name,
+        "thumbnail": thumbnail.relative_to(names.root).as_posix() if thumbnail.exists() else None,
+        "group": design.group.cell(names.subject) if design else None,
+    }

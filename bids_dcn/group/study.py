@@ -1,0 +1,153 @@
+"""Gathering a study's results, and choosing which values enter the statistics."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from bids_dcn.bids.names import find_results
+from bids_dcn.errors import MissingInputError, NoMatchError, UsageError
+from bids_dcn.reports.measures import find_measures
+from bids_dcn.reports.results import ScanResult, read_result
+
+_NAMES_SHOWN = 8
+_BULKY_ENTRIES = ("motion",)
+
+
+class Outcome(NamedTuple):
+    """One thing that is tested. ``hemi`` is L, R, AI, or None for a nucleus without sides."""
+
+    nucleus: str
+    hemi: str | None
+    measure: str
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """An outcome's usable values."""
+
+    scans: pd.Series
+    """One per scan, indexed by subject."""
+    persons: pd.Series
+    """The mean of each subject's scans."""
+    warned: frozenset[str]
+    """The subjects with a value from a row that warns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    results: list[ScanResult]
+    included: list[ScanResult]
+    outcomes: dict[Outcome, Values]
+    warnings: list[str]
+
+    @property
+    def subjects(self) -> list[str]:
+        """Those with a scan that is included."""
+        return sorted({result.names.subject for result in self.included})
+
+
+def name_some(names: Sequence[str]) -> str:
+    """The first few names, for a message. The page and the tables have them all."""
+    rest = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def gather_results(
+    root: Path, *, seg: str | None, subjects: Collection[str], sessions: Collection[str]
+) -> list[ScanResult]:
+    """The results that the filters leave. An empty filter leaves all."""
+    found = list(find_results(root))
+    if not found:
+        raise MissingInputError(f"{root} holds no results. Run the participant level first.")
+    chosen = [
+        names
+        for names in found
+        if seg in (None, names.seg)
+        and (not subjects or names.subject in subjects)
+        and (not sessions or names.session in sessions)
+    ]
+    if not chosen:
+        raise NoMatchError(f"No result in {root} matches --participant-label, --session-label and --model.")
+    return [
+        replace(result, qc={key: value for key, value in result.qc.items() if key not in _BULKY_ENTRIES})
+        for result in map(read_result, chosen)
+    ]
+
+
+def select_values(results: list[ScanResult], *, exclude_warned: bool, pool_models: bool) -> Study:
+    """Leave out what failed, and what warned if asked: whole scans, and single rows too."""
+    accepted = ("pass",) if exclude_warned else ("pass", "warn")
+    included = [result for result in results if result.status in accepted]
+    warnings = _check_models([result for result in results if result.status != "fail"], pool=pool_models)
+    for status, verb in (("fail", "failed"), ("warn", "warned")):
+        if status not in accepted and (scans := [one.names.scan for one in results if one.status == status]):
+            warnings.append(f"Left out because they {verb}: {name_some(scans)}.")
+    if exclude_warned and any(flag.code == "implausible_volume" for one in results for flag in one.findings):
+        warnings.append("--exclude-warned left out scans for their volumes, which can hide real atrophy.")
+    warnings += _check_sources(included) + _check_rows(included, accepted)
+
+    measures = [measure.column for measure in find_measures(row for one in included for row in one.stats)]
+    collected: dict[Outcome, list[tuple[str, float, bool]]] = {}
+    for result in included:
+        subject = result.names.subject
+        for row in (*result.stats, *({**row, "hemi": "AI"} for row in result.asymmetry)):
+            for measure in measures:
+                entries = collected.setdefault(Outcome(row["nucleus"], row.get("hemi"), measure), [])
+                if row.get("qc") in accepted and row.get(measure) is not None:
+                    entries.append((subject, row[measure], row["qc"] == "warn"))
+    nuclei = list(dict.fromkeys(outcome.nucleus for outcome in collected))
+    order = sorted(collected, key=lambda key: (nuclei.index(key.nucleus), measures.index(key.measure)))
+    return Study(results, included, {key: _values(collected[key]) for key in order}, warnings)
+
+
+def _values(entries: list[tuple[str, float, bool]]) -> Values:
+    scans = pd.Series([entry[1] for entry in entries], [entry[0] for entry in entries], dtype=float)
+    warned = frozenset(subject for subject, _, is_warned in entries if is_warned)
+    return Values(scans, scans.groupby(level=0).mean(), warned)
+
+
+def _check_models(results: Iterable[ScanResult], *, pool: bool) -> list[str]:
+    models: dict[tuple[str, str], list[str]] = {}
+    experimental = set()
+    for result in results:
+        models.setdefault((result.model["name"], result.model["checksum"]), []).append(result.names.scan)
+        if result.model.get("experimental"):
+            experimental.add(result.model["name"])
+    warnings = [f"The model {name} is experimental." for name in sorted(experimental)]
+    if len(models) < 2:
+        return warnings
+    listed = "; ".join(
+        f"{name} (checksum {checksum[:12]}) for {name_some(scans)}"
+        for (name, checksum), scans in models.items()
+    )
+    if not pool:
+        raise UsageError(
+            f"The results come from different models: {listed}. Run the participant level again with one "
+            "model, choose among different structures with --model, or add --pool-models."
+        )
+    return [f"Results of different models are pooled: {listed}.", *warnings]
+
+
+def _check_sources(results: Sequence[ScanResult]) -> list[str]:
+    uses = Counter(source for result in results for source in result.qc.get("sources", ()))
+    shared = [one.names.scan for one in results if any(uses[name] > 1 for name in one.qc.get("sources", ()))]
+    message = f"These results share a source image, so they overstate reliability: {name_some(shared)}."
+    return [message] if shared else []
+
+
+def _check_rows(results: Sequence[ScanResult], accepted: Collection[str]) -> list[str]:
+    """Flags of single rows do not show in a scan's status, so they are told here."""
+    counts = Counter(
+        key
+        for result in results
+        for key in {(flag.nucleus or "", flag.code, flag.level) for flag in result.row_findings}
+    )
+    return [
+        f"The {nucleus} rows of {count:,} of {len(results):,} scans have the flag {code}. "
+        + ("They are used; read their results with care." if level in accepted else "They are left out.")
+        for (nucleus, code, level), count in sorted(counts.items())
+    ]

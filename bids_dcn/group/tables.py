@@ -1,0 +1,203 @@
+"""The tables of ``group/`` and their sidecars."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bids_dcn.bids.names import sidecar
+from bids_dcn.bids.tsv import write_tsv
+from bids_dcn.files import write_json
+from bids_dcn.group.analysis import Analysis
+from bids_dcn.group.design import Design
+from bids_dcn.group.methods import describe_families, describe_statistics
+from bids_dcn.measure.tables import describe_columns
+from bids_dcn.reports.results import Row, ScanResult
+
+TABLES = ("stats", "asymmetry", "qc", "reliability", "tests", "balance", "persons")
+
+_SCAN_COLUMNS = {
+    "participant_id": "The subject.",
+    "session": "The session.",
+    "scan": "The entities of the source image.",
+}
+_OUTCOME_COLUMNS = {
+    "nucleus": "The structure.",
+    "hemi": "L or R, the patient's side, or AI, the asymmetry index.",
+    "measure": "The column of stats.tsv or asymmetry.tsv.",
+}
+_QC_COLUMNS = _SCAN_COLUMNS | {
+    "status": "pass, warn or fail; n/a for a subject with no result.",
+    "included": "Whether the scan's status lets it enter the statistics.",
+    "flags": "The codes of the flags that set the status.",
+    "row_flags": "The flags of single rows, as nucleus:code.",
+    "messages": "The sentences of the flags that set the status.",
+    "model": "The model's name.",
+    "model_checksum": "The model's SHA-256.",
+    "voxel_size": "The voxel's edges, finest first.",
+    "shells": "The b-values, to the nearest 50 s/mm².",
+    "scanner": "Manufacturer, model and field strength.",
+    "preprocessing": "The steps that ran.",
+}
+_TEST_COLUMNS = _OUTCOME_COLUMNS | {
+    "contrast": "'B - A' for a difference of groups, 'overall' for any difference, or 'slope of' a score.",
+    "n": "The people in the model, of all groups.",
+    "estimate": "The adjusted difference, or the change per unit of the score, in the units of stats.tsv.",
+    "ci_low": "The lower end of the estimate's 95% confidence interval.",
+    "ci_high": "The upper end of that interval.",
+    "effect_size": "See effect_size_type.",
+    "p": "Two-sided and uncorrected.",
+    "q": "p corrected for the false discovery rate, over the Family.",
+    "effect_size_type": "d (the estimate over the residual SD), partial_eta_squared or partial_r.",
+    "statistic": "t, or F for the overall test.",
+    "df": "Residual degrees of freedom.",
+    "n_warned": "The people with a value from a row whose qc is warn.",
+    "note": "Why a test is missing or partial.",
+}
+_RELIABILITY_COLUMNS = _OUTCOME_COLUMNS | {
+    "n": "The people with more than one value.",
+    "n_scans": "Their scans.",
+    "icc": "ICC(1,1).",
+    "icc_low": "The lower end of its 95% confidence interval.",
+    "icc_high": "The upper end of that interval.",
+    "cv_percent": "The root mean square of each person's coefficient of variation; n/a for asymmetry.",
+    "within_sd": "The standard deviation within a person, in the units of stats.tsv.",
+}
+_BALANCE_COLUMNS = {
+    "variable": "The column of participants.tsv.",
+    "group": "The group that is summarised; all, for a score.",
+    "summary": "Mean ± SD, or the count of each category.",
+    "n": "The people with a value, of all groups.",
+    "test": "The test of association with the group column.",
+    "p": "Uncorrected.",
+    "covariate": "Whether the models adjust for the variable.",
+}
+
+
+def table_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.tsv"
+
+
+def write_tables(folder: Path, analysis: Analysis) -> list[str]:
+    """Write each of `TABLES` that the analysis has, and return their names."""
+    models = {result.model["checksum"]: result.model for result in analysis.study.results if result.model}
+    shared = {
+        "Sources": [
+            f"bids::{one.names.qc.relative_to(one.names.root).as_posix()}" for one in analysis.study.results
+        ],
+        "Models": [
+            {"Name": model["name"], "Checksum": checksum, "Experimental": model["experimental"]}
+            for checksum, model in models.items()
+        ],
+    }
+    written = []
+    for name, about, columns, rows in _tables(analysis):
+        described = {
+            key: {"Description": text} if isinstance(text, str) else text for key, text in columns.items()
+        }
+        write_tsv(table_path(folder, name), list(columns), rows)
+        write_json(sidecar(table_path(folder, name)), about | described | shared)
+        written.append(name)
+    return written
+
+
+def _tables(analysis: Analysis) -> Iterator[tuple[str, dict[str, Any], Mapping[str, Any], Sequence[Row]]]:
+    results = analysis.study.results
+    stats = [_scan_cells(result) | row for result in results for row in result.stats]
+    known = describe_columns([key.removesuffix("_median") for key in _keys(stats) if key.endswith("_median")])
+    about = {"Description": "Every scan's measures. A failed scan's numbers are n/a."}
+    yield "stats", about, {key: (_SCAN_COLUMNS | known).get(key, key) for key in _keys(stats)}, stats
+
+    asymmetry = [_scan_cells(result) | row for result in results for row in result.asymmetry]
+    known_text = _SCAN_COLUMNS | {"nucleus": "The structure.", "qc": "The worse status of the two sides."}
+    about = {"Description": "Every scan's asymmetry indices, (L - R) / ((L + R) / 2), which have no unit."}
+    columns = {key: known_text.get(key, f"The asymmetry index of {key}.") for key in _keys(asymmetry)}
+    yield "asymmetry", about, columns, asymmetry
+
+    included = set(analysis.study.included)
+    qc = [_qc_row(result, included=result in included) for result in results]
+    qc += [
+        {"participant_id": name, "included": False, "flags": "no_result"} for name in analysis.without_result
+    ]
+    yield (
+        "qc",
+        {"Description": "The quality of every scan, and the subjects with no result."},
+        _QC_COLUMNS,
+        qc,
+    )
+
+    if analysis.reliability:
+        about = {"Description": "Test-retest reliability, from the people with more than one scan."}
+        yield "reliability", about, _RELIABILITY_COLUMNS, analysis.reliability
+    if design := analysis.design:
+        yield "tests", _about_tests(analysis, design), _TEST_COLUMNS, analysis.tests
+        about = {"Description": f"Whether other variables go with {design.group.name}."}
+        yield "balance", about, _BALANCE_COLUMNS, _balance_rows(design)
+        about = {"Description": "What the models were fitted to: a row per person, the mean of their scans."}
+        yield "persons", about, *_persons(analysis, design)
+
+
+def _keys(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys([*_SCAN_COLUMNS, *(key for row in rows for key in row)]))
+
+
+def _scan_cells(result: ScanResult) -> Row:
+    session = result.names.session
+    return {
+        "participant_id": f"sub-{result.names.subject}",
+        "session": session and f"ses-{session}",
+        "scan": result.names.scan,
+    }
+
+
+def _qc_row(result: ScanResult, *, included: bool) -> Row:
+    return _scan_cells(result) | {
+        "status": result.status,
+        "included": included,
+        "flags": ",".join(dict.fromkeys(flag.code for flag in result.findings)),
+        "row_flags": ",".join(dict.fromkeys(f"{flag.nucleus}:{flag.code}" for flag in result.row_findings)),
+        "messages": " ".join(flag.message for flag in result.findings),
+        "model": result.model.get("name"),
+        "model_checksum": result.model.get("checksum"),
+        "voxel_size": result.voxel_size,
+        "shells": result.shells,
+        "scanner": result.scanner,
+        "preprocessing": result.preprocessing,
+    }
+
+
+def _about_tests(analysis: Analysis, design: Design) -> dict[str, Any]:
+    return {
+        "Description": describe_statistics(analysis),
+        "GroupColumn": design.group.name,
+        "Groups": design.sizes,
+        "Covariates": [covariate.name for covariate in design.covariates],
+        "Family": describe_families(analysis),
+        "ExcludeWarned": analysis.options.exclude_warned,
+        "LeftOut": {f"sub-{subject}": reason for subject, reason in design.left_out.items()},
+        "Warnings": analysis.warnings,
+    }
+
+
+def _balance_rows(design: Design) -> list[Row]:
+    adjusted = [covariate.name for covariate in design.covariates]
+    return [
+        vars(row) | {"group": level, "summary": summary, "covariate": row.variable in adjusted}
+        for row in design.balance
+        for level, summary in row.summaries.items()
+    ]
+
+
+def _persons(analysis: Analysis, design: Design) -> tuple[dict[str, str], list[Row]]:
+    terms = [design.group, *design.covariates]
+    means = {
+        "_".join(filter(None, key)): values.persons.to_dict()
+        for key, values in analysis.study.outcomes.items()
+    }
+    rows = [
+        {"participant_id": f"sub-{subject}"}
+        | {term.name: term.cell(subject) for term in terms}
+        | {name: values.get(subject) for name, values in means.items()}
+        for subject in design.subjects
+    ]
+    columns = {"participant_id": "The subject."} | {term.name: "From participants.tsv." for term in terms}
+    return columns | dict.fromkeys(means, "The mean over the person's usable scans."), rows

@@ -1,0 +1,59 @@
+import re
+
+import numpy as np
+
+from bids_dcn.flags import Flag
+from bids_dcn.reports.charts import MAX_NAMED_POINTS, Points, box_chart
+from tests.group.studies import InventedStudy
+from tests.reports.browser import evaluate
+
+MARKUP = "<img src=x onerror=document.title='ran'>"
+
+
+def test_users_text_stays_text(tmp_path):
+    study = InventedStudy(tmp_path)
+    name = "{{ 7 * 7 }} + __import__('os')"
+    study.set_column(name, ["formula", MARKUP] * 6)
+    path = study.bids_dir / "participants.tsv"
+    path.write_text(path.read_text().replace("formula", "=1+1"))
+    study.run("--group-column", name)
+    assert name.replace("'", "&#39;") in study.page and "<img src=x" not in study.page
+    assert study.test()["contrast"] == f"'=1+1 - {MARKUP}"
+    for table in ("tests", "balance", "persons"):
+        assert not any((cell or "").startswith("=") for row in study.table(table) for cell in row.values())
+    assert not re.search(r'(src|href)="(https?:)?//', study.page)
+
+
+def test_the_table_of_scans_pages_sorts_and_filters(tmp_path):
+    study = InventedStudy(tmp_path, people=120, metrics=())
+    study.write("sub-77", [Flag("not_located", "fail", MARKUP)])
+    study.run("--group-column", "group")
+    seen = evaluate(
+        study.root / "group.html",
+        """
+        const table = document.getElementById("scan-table"), filter = document.getElementById("filter");
+        const scans = () => [...table.tBodies[0].rows].map((row) => row.cells[2].innerText);
+        const chart = document.querySelector(".charts svg");
+        const seen = {first: scans(), points: chart.querySelectorAll("circle").length};
+        table.tHead.rows[0].cells[5].firstChild.click();
+        seen.sorted = scans();
+        document.getElementById("next").click();
+        seen.rest = scans();
+        filter.value = "NOT_LOC";
+        filter.dispatchEvent(new Event("input"));
+        return {...seen, filtered: scans(), title: document.title, height: table.offsetHeight};
+        """,
+    )
+    assert (len(seen["first"]), seen["first"][0], seen["points"]) == (100, "sub-77", 119)
+    by_volume = sorted(study.values, key=lambda scan: study.values[scan]["dentate", "L"]["volume_mm3"])
+    assert seen["sorted"] + seen["rest"] == [scan for scan in by_volume if scan != "sub-77"] + ["sub-77"]
+    assert seen["filtered"] == ["sub-77"] and seen["height"] > 0 and seen["title"] != "ran"
+
+
+def test_a_chart_draws_each_point_at_its_value():
+    chart = box_chart("Volume", [Points("a", ["low", "high"], np.array([400.0, 800.0]))])
+    ticks = {text: float(y) for y, text in re.findall(r'<text x="45" y="([\d.]+)"[^>]*>(\d+)<', chart)}
+    heights = [float(y) for y in re.findall(r'<circle cx="[\d.]+" cy="([\d.]+)"', chart)]
+    assert heights == [ticks["400"], ticks["800"]] and heights[0] > heights[1]
+    many = MAX_NAMED_POINTS + 1
+    assert box_chart("", [Points("a", [""] * many, np.ones(many))]).count("h0") == many

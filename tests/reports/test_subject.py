@@ -1,0 +1,178 @@
+import base64
+import io
+import re
+from xml.etree import ElementTree
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+
+from bids_dcn.flags import Flag
+from bids_dcn.geometry import Grid, Volume
+from bids_dcn.images import write_volume
+from bids_dcn.reports.citations import REFERENCES
+from bids_dcn.reports.figures import Located, draw_scan
+from bids_dcn.reports.subject import FIGURES, write_scan_figures, write_subject_report
+from bids_dcn.segment.bundle import Label
+from pipeline.invented_results import ACQUISITION, MODEL, invent_values, write_result
+from tests.reports.browser import evaluate
+
+SVG = "{http://www.w3.org/2000/svg}"
+GRID = Grid.centred((0, -50, -30), (40, 36, 30), 2.5)
+BOXES = np.array([Grid.centred((0, -58, -35), (60, 40, 30), 1).corners()])
+CENTRES = ((-16, -58, -36), (16, -58, -36), (-7, -58, -29), (7, -58, -29))
+LOCATION = {"method": "cnn", "found": True, "reference_to_scan": np.eye(4), "boxes": BOXES}
+
+
+def ball(centre, radius):
+    return np.clip(radius - np.linalg.norm(GRID.points() - centre, axis=-1), 0, 1).astype(np.float32)
+
+
+SHARES = np.stack([ball(CENTRES[0], 8), ball(CENTRES[1], 6), *(0.3 * ball(c, 3) for c in CENTRES[2:])], -1)
+# Only the left dentate is dark.
+IMAGE = (100 - 60 * SHARES[..., 0] + np.random.default_rng(0).normal(0, 3, GRID.shape)).astype(np.float32)
+
+
+def stored(data, order):
+    nifti = nib.Nifti1Image(data, GRID.affine)
+    nifti = nifti.as_reoriented(
+        nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", order)))
+    )
+    return Volume(np.asarray(nifti.dataobj), nifti.affine)
+
+
+def draw(order="RAS", shares=SHARES):
+    labels = [Label(**label) for label in MODEL["labels"]]
+    located = Located(labels, stored(shares, order), stored(0.1 * SHARES[..., 0], order), np.eye(4), BOXES)
+    return draw_scan(stored(IMAGE, order), located, {"fa": stored(IMAGE / 300, order)})
+
+
+def pictures(svg):
+    uris = [image.get("href") for image in ElementTree.fromstring(svg).iter(f"{SVG}image")]
+    return np.array([Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))) for uri in uris], float)
+
+
+def test_the_patients_left_is_under_the_l():
+    thumbnail = draw()["thumbnail"]
+    root, (picture,) = ElementTree.fromstring(thumbnail), pictures(thumbnail)
+    marks = {text.text: float(text.get("x")) for text in root.iter(f"{SVG}text")}
+    assert marks["L"] < marks["R"]
+    dark = np.argwhere(picture < picture.min() + 40).mean(0)[::-1]
+    assert dark[0] < 0.4 * picture.shape[1]
+    outline = np.array(re.findall(r"([\d.]+),([\d.]+)", next(root.iter(f"{SVG}path")).get("d")), float)
+    np.testing.assert_allclose(outline.mean(0), dark + 0.5, atol=1)
+
+
+@pytest.mark.parametrize("order", ["LPI", "SLA"])
+def test_the_order_of_the_voxels_changes_no_picture(order):
+    expected = draw()
+    for name, svg in draw(order).items():
+        assert np.abs(pictures(svg) - pictures(expected[name])).mean() < 2, name
+
+
+def test_every_nucleus_shows_in_each_plane_even_if_it_fills_no_voxel_by_half():
+    panels = ElementTree.fromstring(draw()["outlines"]).findall(f"{SVG}g")
+    for row in (panels[4:8], panels[8:12], panels[12:]):
+        assert len({path.get("stroke") for panel in row for path in panel.iter(f"{SVG}path")}) == 4
+    captions = [panel.findall(f"{SVG}text")[-1].text for panel in panels[12:]]
+    assert captions == ["sagittal, left"] * 2 + ["sagittal, right"] * 2
+
+
+def test_empty_labels_and_blank_images_are_drawn():
+    assert "<path" not in draw(shares=0 * SHARES)["outlines"]
+    assert set(draw_scan(Volume(0 * IMAGE, GRID.affine), None, {})) == {"location", "thumbnail"}
+
+
+def write_scan(root, scan, flags=(), *, images=("reference", "probseg", "uncertainty"), **changes):
+    values = invent_values(np.random.default_rng(0), ("fa", "md"))
+    values["dentate", "L"] |= {"volume_mm3": 612.0, "md": 7.31e-4}
+    names = write_result(root, scan, values, flags, **{"location": LOCATION} | changes)
+    data = {"reference": IMAGE, "probseg": SHARES, "uncertainty": 0.1 * SHARES[..., 0], "fa": IMAGE / 300}
+    for name in images:
+        path = names.metric_map(name) if name == "fa" else getattr(names, name)
+        write_volume(path, Volume(data[name], GRID.affine))
+    write_scan_figures(names)
+    write_subject_report(root, names.subject)
+    return names, (root / f"sub-{names.subject}.html").read_text(encoding="utf-8")
+
+
+def drawn(names):
+    return {name for name in FIGURES if names.figure(name, ".svg").exists()}
+
+
+def test_the_page_shows_every_session_and_needs_no_other_file(tmp_path):
+    motion = {"translations_mm": [[0, 0, 0], [1, None, 2]], "rotations_deg": np.zeros((2, 3))}
+    everything = ("reference", "probseg", "uncertainty", "fa")
+    good, _ = write_scan(tmp_path, "sub-01_ses-1", images=everything, motion=motion)
+    flags = [Flag("not_located", "fail", "No <b>nuclei</b> here.")]
+    lost, _ = write_scan(
+        tmp_path, "sub-01_ses-2", flags, images=["reference"], location=LOCATION | {"found": False}
+    )
+    unread, page = write_scan(tmp_path, "sub-01_ses-3", flags, images=[], location=None, acquisition=None)
+    assert (drawn(good), drawn(lost), drawn(unread)) == (set(FIGURES), {"location", "thumbnail"}, set())
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+
+    seen = evaluate(
+        tmp_path / "sub-01.html",
+        "return {widths: [...document.images].map((i) => i.naturalWidth), text: document.body.innerText}",
+    )
+    assert len(seen["widths"]) == 8 and all(seen["widths"])
+    assert re.search(r"dentate\s+left\s+pass\s+612\s+0\.\d+\s+0\.731", seen["text"])
+    assert seen["text"].count("No <b>nuclei</b> here.") == 2
+
+
+def test_a_damaged_result_is_shown_as_failed(tmp_path):
+    names, _ = write_scan(tmp_path, "sub-01_run-1", images=[])
+    names.qc.write_text("{")
+    _, page = write_scan(tmp_path, "sub-01_run-2", images=[])
+    assert "damaged_result" in page and "612" in page
+
+
+def test_the_methods_say_what_ran(tmp_path):
+    def methods(*ran, **changes):
+        steps = [
+            {"name": name, "ran": name in ran, "detail": ""} for name in ("denoise", "gibbs", "tensor", "dki")
+        ]
+        text = write_scan(tmp_path, "sub-01", images=[], steps=steps, **changes)[1].partition('id="methods"')[
+            2
+        ]
+        return text, {citation.split()[0] for citation, full in REFERENCES.items() if full in text}
+
+    text, cited = methods("gibbs", "tensor")
+    assert cited == {"Beliveau", "Fonov", "Gaviraghi", "Kellner", "Basser"}
+    assert "Susceptibility distortion was not corrected" in text and "experimental" not in text
+
+    text, cited = methods(
+        "tensor",
+        "dki",
+        acquisition=ACQUISITION | {"preprocessed": True},
+        location=LOCATION | {"method": "registration"},
+        model=MODEL | {"experimental": True, "architectures": ["unet", "dcn-net"]},
+    )
+    assert cited == {"Fonov", "Gaviraghi", "Kim", "Basser", "Jensen"}
+    assert "another pipeline" in text and "Susceptibility" not in text and "experimental" in text
+
+
+def test_another_bundle_has_the_same_page(tmp_path):
+    model = MODEL | {
+        "seg": "iron",
+        "inputs": ["QSM"],
+        "labels": [{"index": 1, "nucleus": "vermis", "hemi": None}],
+    }
+    values = {("vermis", None): {"volume_mm3": 90.0, "mean_value": -0.0123}}
+    names = write_result(
+        tmp_path, "sub-01", values, datatype="anat", model=model, location=LOCATION, steps=[]
+    )
+    for path, data in (
+        (names.reference, -IMAGE),
+        (names.probseg, SHARES[..., :1]),
+        (names.uncertainty, 0 * IMAGE),
+    ):
+        write_volume(path, Volume(data, GRID.affine))
+    write_scan_figures(names)
+    write_subject_report(tmp_path, "01")
+    page = (tmp_path / "sub-01.html").read_text(encoding="utf-8")
+    assert drawn(names) == set(FIGURES) - {"maps", "motion"}
+    assert "Mean value" in page and "−0.0123" in page and "QSM image" in page
+    assert "Susceptibility" not in page and "b0 image" not in page
