@@ -1,6 +1,7 @@
 """Reading users' text however it was saved, and writing files atomically."""
 
 import codecs
+import hashlib
 import json
 import math
 import os
@@ -81,6 +82,19 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise DataError(f"{path} must hold a JSON object, in braces.")
     return content
+
+
+def file_checksum(path: Path) -> str:
+    """The SHA-256 of a file."""
+    require_file(path)
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def verify_checksum(path: Path, sha256: str) -> None:
+    """Refuse a file that is not the one that was stored."""
+    if file_checksum(path) != sha256:
+        raise DataError(f"{path} is damaged: its checksum is not the one recorded with it.")
 
 
 @contextmanager

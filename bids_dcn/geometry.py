@@ -46,6 +46,10 @@ class Grid:
         indices = itertools.product(*[(-0.5, size - 0.5) for size in self.shape])
         return transform_points(self.affine, np.array(list(indices)))
 
+    def corners_of(self, mask: np.ndarray) -> np.ndarray:
+        """The corners of the smallest block that holds a mask, which must not be empty."""
+        return self.crop(ndimage.find_objects(mask.astype(np.uint8))[0]).corners()
+
     def moved(self, transform: np.ndarray) -> "Grid":
         """The same voxels, carried through a world-to-world affine."""
         return Grid(self.shape, transform @ self.affine)

@@ -6,7 +6,8 @@ from pathlib import Path
 from bids_dcn.geometry import Volume
 from bids_dcn.images import read_volume
 
-TEMPLATE_DIR = Path(__file__).parent / "models" / "template"
+MODELS_DIR = Path(__file__).parent / "models"
+TEMPLATE_DIR = MODELS_DIR / "template"
 TISSUES = ("csf", "grey", "white")
 NUCLEI = ("dentate", "interposed")
 

@@ -36,6 +36,15 @@ class LogImage:
             Volume((relative > _BLANK_SHARE).astype(np.float32), volume.affine),
         )
 
+    def around(self, points: np.ndarray, margin_mm: float) -> "LogImage":
+        """The part near some world points, or all of it if they are out of view."""
+        block = self.values.grid.slices_around(points, margin_mm)
+        return (
+            LogImage(self.values.crop(block), self.signal.crop(block))
+            if self.values.data[block].size
+            else self
+        )
+
     def smoothed(self, resolution_mm: float) -> "LogImage":
         return LogImage(smooth_to(self.values, resolution_mm), smooth_to(self.signal, resolution_mm))
 

@@ -1,8 +1,27 @@
-"""What a localiser returns."""
+"""What a localiser is asked for, and what it returns."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+
+from bids_dcn.geometry import Grid
+
+Fault = Literal["no_match", "out_of_view", "wrong_contrast"]
+
+
+@dataclass(frozen=True)
+class Region:
+    """The block of the reference frame in which the affine has to fit best."""
+
+    centre: tuple[float, float, float]
+    size_mm: tuple[float, float, float]
+
+    def grid(self, voxel_mm: float) -> Grid:
+        return Grid.centred(self.centre, np.round(np.array(self.size_mm) / voxel_mm), voxel_mm)
+
+
+POSTERIOR_FOSSA = Region((0, -54, -34), (80, 76, 56))
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +33,8 @@ class Location:
     method: str
     """``cnn`` or ``registration``."""
     score: float
-    """Local correlation with the reference image around the nuclei: 1 is a perfect match."""
+    """Local correlation with the reference image or, without one, the CNN's own fit. 1 is perfect."""
     found: bool
-    """Whether the localiser's own checks passed."""
+    """Whether the localiser's checks passed."""
+    fault: Fault | None = None
+    """If they did not, why."""

@@ -7,12 +7,12 @@ from scipy import fft, ndimage
 
 from bids_dcn.geometry import Grid, sample, transform_points
 from bids_dcn.locate.correlation import LogImage, correlation, standardise
+from bids_dcn.locate.location import POSTERIOR_FOSSA, Region
 
 # The reference frame is larger than a real head.
 TYPICAL_SCALE = np.array([0.89, 0.89, 0.85])
-BOX_CENTRE = np.array([0.0, -54.0, -34.0])
-_BOX_MM = np.array([80.0, 76.0, 56.0])
 _SHIFT_RANGE_MM = np.array([9.0, 24.0, 12.0])
+_REACH_MM = 32.0
 _WINDOW_MM = 18.0
 _COARSE_MM, _FINE_MM = 3.0, 2.0
 _MAX_STEPS = 25
@@ -30,12 +30,22 @@ class Fit:
     coverage: float
 
 
-def refine(scan: LogImage, reference: LogImage, starts: list[np.ndarray]) -> Fit:
-    """From each start, search translations and fit an affine; polish the best."""
-    coarse = _Level(scan, reference, _COARSE_MM)
+def refine(
+    scan: LogImage, reference: LogImage, starts: list[np.ndarray], region: Region = POSTERIOR_FOSSA
+) -> Fit:
+    """From each start, search translations and fit an affine. Then polish the best."""
+    corners = region.grid(_FINE_MM).corners()
+    scan = scan.around(np.concatenate([transform_points(start, corners) for start in starts]), _REACH_MM)
+    reference = reference.around(corners, _WINDOW_MM)
+    coarse = _Level(scan, reference, region, _COARSE_MM)
     fits = [coarse.fit(coarse.best_shift(start)) for start in starts]
     best = max(fits, key=lambda fit: fit.score * np.sqrt(fit.coverage))
-    return _Level(scan, reference, _FINE_MM).fit(best.reference_to_scan)
+    return _Level(scan, reference, region, _FINE_MM).fit(best.reference_to_scan)
+
+
+def assess(scan: LogImage, reference: LogImage, affine: np.ndarray, region: Region) -> Fit:
+    """How well an affine fits as it is."""
+    return _Level(scan, reference, region, _COARSE_MM).fit(affine, n_steps=1)
 
 
 def stretch(reference_to_scan: np.ndarray) -> np.ndarray:
@@ -47,11 +57,12 @@ def stretch(reference_to_scan: np.ndarray) -> np.ndarray:
 class _Level:
     """The two images at one resolution."""
 
-    def __init__(self, scan: LogImage, reference: LogImage, voxel_mm: float) -> None:
+    def __init__(self, scan: LogImage, reference: LogImage, region: Region, voxel_mm: float) -> None:
         self.scan = scan.smoothed(1.3 * voxel_mm)
         self.voxel_mm = voxel_mm
         self.window = 2 * round((_WINDOW_MM / voxel_mm - 1) / 2) + 1
-        self.box = Grid.centred(BOX_CENTRE, np.round(_BOX_MM / voxel_mm), voxel_mm)
+        self.box = region.grid(voxel_mm)
+        self.centre = np.array(region.centre, float)
         self.points = self.box.points()
         self.reference = sample(reference.smoothed(1.3 * voxel_mm).values, self.points)
 
@@ -63,7 +74,7 @@ class _Level:
     def best_shift(self, affine: np.ndarray) -> np.ndarray:
         """The affine after the whole-voxel translation that matches best."""
         reach = np.round(_SHIFT_RANGE_MM / self.voxel_mm)
-        wide = Grid.centred(BOX_CENTRE, self.box.shape + 2 * reach, self.voxel_mm)
+        wide = Grid.centred(self.centre, self.box.shape + 2 * reach, self.voxel_mm)
         moving, _ = self._scan_pattern(affine, wide.points())
         fixed = standardise(self.reference, np.ones(self.box.shape, bool), self.window)
         matches = fft.irfftn(fft.rfftn(moving) * fft.rfftn(fixed, wide.shape).conj(), wide.shape)
@@ -72,13 +83,13 @@ class _Level:
         shift[:3, 3] = (np.unravel_index(matches.argmax(), matches.shape) - reach) * self.voxel_mm
         return affine @ shift
 
-    def fit(self, affine: np.ndarray) -> Fit:
+    def fit(self, affine: np.ndarray, n_steps: int = _MAX_STEPS) -> Fit:
         """Gauss-Newton steps, each a small affine of the reference frame about the box's centre."""
-        levers = np.concatenate([self.points - BOX_CENTRE, np.ones((*self.box.shape, 1))], axis=-1)
+        levers = np.concatenate([self.points - self.centre, np.ones((*self.box.shape, 1))], axis=-1)
         levers = levers.reshape(-1, 4).astype(np.float32)
-        corner_levers = np.c_[self.box.corners() - BOX_CENTRE, np.ones(8)]
+        corner_levers = np.c_[self.box.corners() - self.centre, np.ones(8)]
         symmetric = _symmetric_part()
-        for _ in range(_MAX_STEPS):
+        for _ in range(n_steps):
             moving, known = self._scan_pattern(affine, self.points)
             fixed = standardise(self.reference, known, self.window)
             fit = Fit(affine, correlation(fixed, moving), float(known.mean()))
@@ -99,7 +110,7 @@ class _Level:
                 break
             update = np.eye(4)
             update[:3] += step
-            update[:3, 3] -= step[:, :3] @ BOX_CENTRE
+            update[:3, 3] -= step[:, :3] @ self.centre
             affine = affine @ update
         return fit
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bids_dcn.errors import DataError, MissingInputError
-from bids_dcn.files import read_json, require_file, write_json
+from bids_dcn.files import read_json, verify_checksum, write_json
 from bids_dcn.geometry import Grid
 
 FORMAT_VERSION = 1
@@ -189,10 +189,7 @@ def load_bundle(model: str | Path = DEFAULT_MODEL) -> Bundle:
         raise DataError(f"{path} has a box with no members.")
     boxed = [stored for box in manifest.boxes for stored in (*box.members, box.prior) if stored]
     for stored in (*boxed, *manifest.references):
-        if file_checksum(folder / stored.file) != stored.sha256:
-            raise DataError(
-                f"{folder / stored.file} is damaged: its checksum is not the one in {MANIFEST_NAME}."
-            )
+        verify_checksum(folder / stored.file, stored.sha256)
     checksum = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
     return Bundle(folder.resolve(), manifest, checksum)
 
@@ -200,13 +197,6 @@ def load_bundle(model: str | Path = DEFAULT_MODEL) -> Bundle:
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Write ``model.json``, last of a bundle's files."""
     write_json(folder / MANIFEST_NAME, manifest.model_dump(mode="json", exclude_none=True))
-
-
-def file_checksum(path: Path) -> str:
-    """The SHA-256 of a file."""
-    require_file(path)
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def describe_invalid(error: ValidationError) -> str:

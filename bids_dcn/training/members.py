@@ -6,8 +6,8 @@ from typing import Any
 from safetensors.torch import save
 from torch import nn
 
-from bids_dcn.files import atomic_path
-from bids_dcn.segment.bundle import Member, file_checksum
+from bids_dcn.files import atomic_path, file_checksum
+from bids_dcn.segment.bundle import Member
 from bids_dcn.training.loop import plain_weights
 
 

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from bids_dcn.files import atomic_path
-from bids_dcn.geometry import Grid, Volume
+from bids_dcn.geometry import Grid, Volume, resample
 from bids_dcn.images import read_volume, write_volume
 from bids_dcn.locate.correlation import LogImage
 from bids_dcn.locate.refine import refine
@@ -40,7 +41,9 @@ def build_averages(data: Path, out_dir: Path, aligned_dir: Path) -> None:
     cerebellum = relative_to_white(symmetric_average([item for item in aligned if item.scan in shippable]))
     heads = [align(scan, affines[scan], t2, HEAD_GRID, 4, blank_is_missing=False) for scan in shippable]
 
-    _write_compact(out_dir / "head_b0.nii.gz", relative_to_white(symmetric_average(heads)), step=0.01)
+    _write_compact(
+        out_dir / "head_b0.nii.gz", _inlay(relative_to_white(symmetric_average(heads)), cerebellum), step=0.01
+    )
     _write_compact(out_dir / "cerebellum_b0.nii.gz", cerebellum, step=0.004)
     for item in aligned:
         write_volume(aligned_dir / f"{item.scan.name}.nii.gz", item.image)
@@ -51,6 +54,13 @@ def build_shapes(data: Path, out_dir: Path) -> None:
     distances = nucleus_distances(read_volume(out_dir / "cerebellum_b0.nii.gz"))
     _write_compact(out_dir / "tissues.nii.gz", tissue_shares(data, distances), step=1 / 16)
     _write_compact(out_dir / "nuclei.nii.gz", distances, step=0.02)
+
+
+def _inlay(head: Volume, cerebellum: Volume) -> Volume:
+    """The head, with the better aligned average blended in where there is one."""
+    inside = ndimage.minimum_filter(cerebellum.grid.contains(head.grid.points()), 5).astype(np.float32)
+    weight = ndimage.uniform_filter(inside, 5)
+    return Volume(head.data + weight * (resample(cerebellum, head.grid).data - head.data), head.affine)
 
 
 def _write_compact(path: Path, volume: Volume, step: float) -> None:

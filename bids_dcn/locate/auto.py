@@ -1,0 +1,120 @@
+"""Finding the reference frame in a scan: a first guess by CNN or by search, a local fit, and its checks."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bids_dcn import template
+from bids_dcn.errors import UsageError
+from bids_dcn.geometry import Volume, sample, transform_points
+from bids_dcn.locate.correlation import LogImage
+from bids_dcn.locate.location import POSTERIOR_FOSSA, Fault, Location, Region
+from bids_dcn.locate.refine import TYPICAL_SCALE, Fit, assess, refine, stretch
+from bids_dcn.locate.search import search_poses
+
+MIN_SCORE = 0.33
+MIN_COVERAGE = 0.3
+MAX_STRETCH = 1.35
+SIZE_RANGE = (0.6, 1.3)
+MAX_RESIDUAL_MM = 9.0
+_N_STARTS = 4
+_HISTOGRAM_BINS = 24
+
+
+def locate(
+    volume: Volume,
+    method: str = "auto",
+    references: Sequence[Volume] | None = None,
+    *,
+    region: Region = POSTERIOR_FOSSA,
+    device: str = "cpu",
+) -> Location:
+    """Locate a 3D image by ``cnn``, by ``registration``, or by the first and then, if it fails, the second.
+
+    ``references`` are images like this one in the reference frame; by default, the b0 template. With several,
+    the one of most mutual information is used. With none, the CNN's guess stands unrefined.
+    """
+    if method not in ("auto", "cnn", "registration"):
+        raise UsageError(f"The localiser {method!r} is not one of auto, registration or cnn.")
+    if method == "registration" and references is not None and not references:
+        raise UsageError("This model has no reference image, so only the cnn localiser can serve it.")
+    task = _Task(volume, [template.head_b0()] if references is None else references, region)
+    if method == "registration":
+        return task.by_registration()
+    first = task.by_cnn(device)
+    if first.found or method == "cnn" or not task.references:
+        return first
+    second = task.by_registration()
+    return second if second.found else first
+
+
+class _Task:
+    """One scan, with what both localisers need of it."""
+
+    def __init__(self, volume: Volume, references: Sequence[Volume], region: Region) -> None:
+        self.volume = volume
+        self.references = [LogImage.of(reference) for reference in references]
+        self.region = region
+        self.points = region.grid(3).points()
+
+    @cached_property
+    def image(self) -> LogImage:
+        return LogImage.of(self.volume)
+
+    def by_registration(self) -> Location:
+        starts = [search_poses(self.image, reference, _N_STARTS) for reference in self.references]
+        return self._refined("registration", starts)
+
+    def by_cnn(self, device: str) -> Location:
+        from bids_dcn.locate.cnn import guess_pose
+
+        guess = guess_pose(self.volume, np.array(self.region.centre), device)
+        if guess is None:
+            return Location(np.eye(4), "cnn", 0.0, False, "no_match")
+        affine = guess.reference_to_scan
+        fault: Fault | None = None
+        if guess.residual_mm > MAX_RESIDUAL_MM or not _is_head_shaped(affine):
+            fault = "no_match"
+        elif self.volume.grid.contains(transform_points(affine, self.points)).mean() < MIN_COVERAGE:
+            fault = "out_of_view"
+        if not self.references:
+            return Location(affine, "cnn", 1 / (1 + guess.residual_mm / MAX_RESIDUAL_MM), not fault, fault)
+        location = self._refined("cnn", [[affine]] * len(self.references))
+        if location.found and fault != "out_of_view":
+            return location
+        # A head is plainly there, and yet it looks like no reference.
+        score = max(assess(self.image, reference, affine, self.region).score for reference in self.references)
+        return Location(
+            affine, "cnn", score, False, fault or ("wrong_contrast" if score < 0.1 else "no_match")
+        )
+
+    def _refined(self, method: str, starts: list[list[np.ndarray]]) -> Location:
+        fits = [
+            (refine(self.image, reference, poses, self.region), reference)
+            for reference, poses in zip(self.references, starts, strict=True)
+        ]
+        fit, _ = max(fits, key=lambda pair: self._mutual_information(*pair))
+        found = (
+            fit.score >= MIN_SCORE and fit.coverage >= MIN_COVERAGE and _is_head_shaped(fit.reference_to_scan)
+        )
+        return Location(fit.reference_to_scan, method, fit.score, found, None if found else "no_match")
+
+    def _mutual_information(self, fit: Fit, reference: LogImage) -> float:
+        moving = sample(self.image.values, transform_points(fit.reference_to_scan, self.points))
+        counts = np.histogram2d(
+            sample(reference.values, self.points).ravel(), moving.ravel(), _HISTOGRAM_BINS
+        )[0]
+        joint = counts / counts.sum()
+        independent = np.outer(joint.sum(1), joint.sum(0))
+        return float(np.sum(joint[joint > 0] * np.log(joint[joint > 0] / independent[joint > 0])))
+
+
+def _is_head_shaped(reference_to_scan: np.ndarray) -> bool:
+    scales = np.linalg.eigvalsh(stretch(reference_to_scan))
+    size = np.cbrt(np.linalg.det(reference_to_scan[:3, :3]) / np.linalg.det(np.diag(TYPICAL_SCALE)))
+    return bool(
+        SIZE_RANGE[0] < size < SIZE_RANGE[1]
+        and scales.max() < MAX_STRETCH * size
+        and scales.min() > size / MAX_STRETCH
+    )

@@ -1,0 +1,90 @@
+"""A network that reads each part of a head's reference coordinates from an image of any contrast."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from bids_dcn.files import read_text, verify_checksum
+from bids_dcn.geometry import Grid, Volume, resample, smooth_to
+from bids_dcn.networks.unet import UNet
+from bids_dcn.template import MODELS_DIR
+
+WEIGHTS = MODELS_DIR / "localiser" / "weights.safetensors"
+VOXEL_MM = 3.0
+CELL_VOXELS = 3
+_COORDINATE_SCALE_MM = 50.0
+_MAX_FIELD_MM = 330.0
+_FOCUS_MM = 45.0
+_MIN_CELLS = 60
+_OUTLIER_MM = 6.0
+
+
+class CoordinateNetwork(nn.Module):
+    """For each cell of 3 × 3 × 3 voxels: x, y and z in the reference frame, and a logit that it is brain."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.unet = UNet(CELL_VOXELS**3, 4, channels=(32, 64, 96), initial_logit=0)
+
+    def forward(self, image: Tensor) -> Tensor:
+        x, y, z = (size // CELL_VOXELS for size in image.shape[2:])
+        cells = image.reshape(-1, x, CELL_VOXELS, y, CELL_VOXELS, z, CELL_VOXELS).permute(0, 1, 3, 5, 2, 4, 6)
+        output = self.unet(cells.flatten(4).permute(0, 4, 1, 2, 3))
+        return torch.cat([output[:, :3] * _COORDINATE_SCALE_MM, output[:, 3:]], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """The affine that best explains the predicted coordinates, and how far they stray from it."""
+
+    reference_to_scan: np.ndarray
+    residual_mm: float
+
+
+def scale_intensity(image: np.ndarray) -> np.ndarray:
+    """Values between -1 and 1, with 0 left at 0, so that signed maps such as QSM need no special case."""
+    sizes = np.abs(image[image != 0])
+    return np.clip(image / np.percentile(sizes, 99.5), -1, 1).astype(np.float32) if sizes.size else image
+
+
+def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess | None:
+    """The affine that fits best around ``focus``, a reference point. None if no brain is seen."""
+    whole = volume.grid.upright(VOXEL_MM * CELL_VOXELS)
+    n_cells = np.clip(whole.shape, 8, _MAX_FIELD_MM // (VOXEL_MM * CELL_VOXELS))
+    cells = Grid.centred(whole.corners().mean(0), n_cells, VOXEL_MM * CELL_VOXELS)
+    grid = Grid.centred(whole.corners().mean(0), n_cells * CELL_VOXELS, VOXEL_MM)
+    image = torch.from_numpy(scale_intensity(resample(smooth_to(volume, VOXEL_MM), grid, fill=0).data))
+    with torch.no_grad():
+        direct, mirrored = _network(device)(torch.stack([image, image.flip(0)])[:, None].to(device)).cpu()
+    mirrored = mirrored.flip(1) * torch.tensor([-1, 1, 1, 1])[:, None, None, None]
+    predicted = ((direct + mirrored) / 2).flatten(1).T.double().numpy()
+    brain = predicted[:, 3] > 0
+    if brain.sum() < _MIN_CELLS:
+        return None
+    return _fit_affine(cells.points().reshape(-1, 3)[brain], predicted[brain, :3], focus)
+
+
+def _fit_affine(scan_points: np.ndarray, reference_points: np.ndarray, focus: np.ndarray) -> Guess | None:
+    design = np.c_[scan_points, np.ones(len(scan_points))]
+    nearness = np.exp(-0.5 * np.sum((reference_points - focus) ** 2, axis=1) / _FOCUS_MM**2) + 0.02
+    errors = np.zeros(len(design))
+    for _ in range(6):
+        root = np.sqrt(nearness / (1 + (errors / _OUTLIER_MM) ** 2))[:, None]
+        solution = np.linalg.lstsq(design * root, reference_points * root, rcond=None)[0]
+        errors = np.linalg.norm(design @ solution - reference_points, axis=1)
+    if np.linalg.det(solution[:3]) < 0.05:
+        return None
+    scan_to_reference = np.vstack([solution.T, [0, 0, 0, 1]])
+    return Guess(np.linalg.inv(scan_to_reference), float(np.average(errors, weights=nearness)))
+
+
+@cache
+def _network(device: str) -> CoordinateNetwork:
+    verify_checksum(WEIGHTS, read_text(WEIGHTS.with_suffix(".sha256")).strip())
+    network = CoordinateNetwork()
+    network.load_state_dict(load_file(WEIGHTS))
+    return network.to(device).eval()
