@@ -1,0 +1,51 @@
+"""Write a simulated BIDS study, with its true labels and metrics."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="a new or empty folder")
+    for option, metavar, kind, low, high, default, meaning in (
+        ("--subjects", "N", int, 1, 10_000, 2, "how many; controls and patients take turns"),
+        ("--seed", "S", int, 0, 2**63, 0, "the same seed gives the same study"),
+        ("--voxel-size", "MM", float, 1.25, 5, 2.5, "the side of a voxel"),
+        ("--snr", "RATIO", float, 1, float("inf"), 30, "of white matter in one b0; inf for no noise"),
+        ("--motion", "SIZE", float, 0, 10, 0, "each volume moves by up to this many mm and degrees"),
+        ("--left-dentate-loss", "SHARE", float, 0, 0.9, 0, "the volume that patients lose: 0.2 is a fifth"),
+    ):
+        parser.add_argument(
+            option,
+            type=_within(kind, low, high),
+            default=default,
+            metavar=metavar,
+            help=f"{meaning} (default: %(default)s)",
+        )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from bids_dcn.simulate.acquisition import Protocol
+    from bids_dcn.simulate.study import TRUTH_FOLDER, write_study
+
+    size, motion = arguments.voxel_size, arguments.motion
+    write_study(
+        arguments.out_dir,
+        subjects=arguments.subjects,
+        seed=arguments.seed,
+        protocol=Protocol((size, size, size), snr=arguments.snr, motion_mm=motion, motion_deg=motion),
+        left_dentate_loss=arguments.left_dentate_loss,
+        on_subject=lambda name: print(f"Simulated {name}", flush=True),
+    )
+    print(f"The study is in {arguments.out_dir}, and its truth in {arguments.out_dir / TRUTH_FOLDER}.")
+    return 0
+
+
+def _within(kind: type, low: float, high: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        value = kind(text)
+        if not low <= value <= high:
+            raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")
+        return value
+
+    return number

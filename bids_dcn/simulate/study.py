@@ -1,0 +1,137 @@
+"""Writing simulated scans as a BIDS dataset, with their truth under ``derivatives/``."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_dcn import __version__
+from bids_dcn.bids.derivatives import BIDS_VERSION
+from bids_dcn.bids.tsv import write_tsv
+from bids_dcn.errors import DcnError, OutputError
+from bids_dcn.files import PARTIAL_PREFIX, read_json, write_json, write_text
+from bids_dcn.geometry import Volume
+from bids_dcn.images import write_volume
+from bids_dcn.simulate.acquisition import Protocol, Scan, acquire
+from bids_dcn.simulate.head import LABELS, Head, draw_head
+
+TRUTH_FOLDER = Path("derivatives", "truth")
+_GENERATOR = "bids-dcn simulate"
+_DESCRIPTION = "dataset_description.json"
+_SIDECAR = {"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.04, "EchoTime": 0.08, "RepetitionTime": 6.0}
+_PARTICIPANT_COLUMNS = {
+    "group": {"Description": "Patients have the planted effect, if there is one"},
+    "age": {"Description": "Drawn at random, with no effect on the images", "Units": "year"},
+    "sex": {"Description": "Drawn at random", "Levels": {"F": "female", "M": "male"}},
+    "handedness": {"Description": "Drawn at random", "Levels": {"L": "left", "R": "right"}},
+}
+
+
+def write_scan(stem: Path, scan: Scan) -> None:
+    """Write a scan as a scanner's converter would. ``stem`` ends in ``_dwi``."""
+    data = scan.dwi.data.reshape(*scan.dwi.grid.shape, -1)
+    stored = np.empty(data.shape, np.int16, order="F")
+    for index in range(data.shape[-1]):
+        stored[..., index] = np.minimum(np.rint(data[..., index]), np.iinfo(np.int16).max)
+    write_volume(Path(f"{stem}.nii.gz"), Volume(stored, scan.dwi.affine))
+    write_text(Path(f"{stem}.bval"), " ".join(f"{bval:g}" for bval in scan.bvals) + "\n")
+    rows = (" ".join(f"{value + 0:.6f}" for value in row) + "\n" for row in scan.bvecs.T)
+    write_text(Path(f"{stem}.bvec"), "".join(rows))
+    write_json(Path(f"{stem}.json"), _SIDECAR)
+
+
+def write_study(
+    folder: Path,
+    *,
+    subjects: int = 2,
+    seed: int = 0,
+    protocol: Protocol | None = None,
+    left_dentate_loss: float = 0.0,
+    on_subject: Callable[[str], None] = lambda _: None,
+) -> None:
+    """Write a study of controls and patients, in turn. Patients lose that share of the left dentate.
+
+    The folder must be empty, or hold an earlier simulation, whose subjects are replaced.
+    """
+    names = [f"sub-{number:02d}" for number in range(1, subjects + 1)]
+    _claim(folder, names)
+    truth = folder / TRUTH_FOLDER
+    _describe(folder, "Simulated diffusion study", "raw")
+    _describe(truth, "The truth of a simulated diffusion study", "derivative")
+    write_text(
+        folder / "README",
+        f"A diffusion study simulated by bids-dcn with seed {seed}. It shows no real person.\n\n"
+        f"{TRUTH_FOLDER.as_posix()} has each subject's true labels, voxel shares, volumes and metrics.\n",
+    )
+    write_text(truth / ".bidsignore", "*_stats.tsv\n")
+    lookup = [{"index": one.index, "name": one.name} for one in LABELS]
+    write_tsv(truth / "seg-dcn_dseg.tsv", list(lookup[0]), lookup)
+    participants = []
+    for place, name in enumerate(names):
+        rng = np.random.default_rng([seed, place])
+        head_seed, scan_seed = rng.integers(2**32, size=2).tolist()
+        head, is_patient = draw_head(head_seed), place % 2 == 1
+        left, right = head.dentate_volume
+        head = replace(head, dentate_volume=(left * (1 - left_dentate_loss * is_patient), right))
+        scan = acquire(head, protocol or Protocol(), scan_seed)
+        write_scan(folder / name / "dwi" / f"{name}_dwi", scan)
+        _write_truth(truth / name / "dwi" / f"{name}_seg-dcn", head, scan)
+        participants.append(
+            {
+                "participant_id": name,
+                "group": "patient" if is_patient else "control",
+                "age": int(rng.integers(20, 71)),
+                "sex": rng.choice(["F", "M"]),
+                "handedness": rng.choice(["R", "L"], p=[0.85, 0.15]),
+            }
+        )
+        on_subject(name)
+    write_tsv(folder / "participants.tsv", list(participants[0]), participants)
+    write_json(folder / "participants.json", _PARTICIPANT_COLUMNS)
+
+
+def _claim(folder: Path, names: Sequence[str]) -> None:
+    """Refuse a folder in which anything but an earlier simulation would be overwritten or left behind."""
+    try:
+        content = [path for path in folder.iterdir() if not path.name.startswith(PARTIAL_PREFIX)]
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise OutputError(f"{folder} cannot be used: {error.strerror}.") from None
+    try:
+        is_ours = read_json(folder / _DESCRIPTION)["GeneratedBy"][0]["Name"] == _GENERATOR
+    except (DcnError, LookupError, TypeError):
+        is_ours = False
+    if content and not is_ours:
+        raise OutputError(f"{folder} is not empty and is not a simulated study. Choose a new folder.")
+    if extra := sorted({path.name for path in folder.glob("sub-*")} - set(names)):
+        raise OutputError(
+            f"{folder} holds {extra[0]}, which this study lacks. Remove it or choose a new folder."
+        )
+
+
+def _describe(folder: Path, name: str, kind: str) -> None:
+    description = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": kind, "License": "CC0"}
+    write_json(
+        folder / _DESCRIPTION, description | {"GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}]}
+    )
+
+
+def _write_truth(stem: Path, head: Head, scan: Scan) -> None:
+    write_volume(Path(f"{stem}_dseg.nii.gz"), scan.dseg)
+    write_json(Path(f"{stem}_dseg.json"), {"Description": "The nucleus that fills half of a voxel or more"})
+    write_volume(Path(f"{stem}_probseg.nii.gz"), scan.shares)
+    write_json(
+        Path(f"{stem}_probseg.json"),
+        {
+            "Description": "The share of a voxel that each nucleus fills",
+            "LabelMap": [one.name for one in LABELS],
+        },
+    )
+    volumes = scan.shares.data.sum(axis=(0, 1, 2), dtype=float) * scan.shares.grid.voxel_mm3
+    rows = [
+        {"nucleus": label.nucleus, "hemi": label.hemi, "volume_mm3": volume, **tissue.metrics()}
+        for label, volume, tissue in zip(LABELS, volumes, head.tissues[-len(LABELS) :], strict=True)
+    ]
+    write_tsv(Path(f"{stem}_stats.tsv"), list(rows[0]), rows)
