@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from bids_dcn import __version__
 from bids_dcn.bids.dataset import DESCRIPTION_NAME
 from bids_dcn.bids.names import label_table, log_folder, sidecar
-from bids_dcn.bids.tsv import write_tsv
+from bids_dcn.bids.tsv import read_tsv, write_tsv
 from bids_dcn.errors import DataError, DcnError, MissingInputError, OutputError
 from bids_dcn.files import PARTIAL_PREFIX, read_json, read_text, write_json, write_text
 
@@ -23,9 +23,11 @@ BIDS_VERSION = "1.11.0"
 FORMAT_VERSION = 1
 """Rises when a reader of the outputs would have to change."""
 
+LABELS_DESCRIPTION = "Labels of the nuclei, as the table at the top of this dataset names them."
+
 _SOURCE_LINK = "raw"
 _OUTSIDE_BIDS = (
-    *("*.html", "figures/", "group/", "logs/"),
+    *("*.html", "figures", "group", "logs"),
     *("*_anatref.*", "*_dwiref.*", "*_dwimap.*", "*_uncertainty.*", "*_xfm.*"),
     *("*_asymmetry.*", "*_stats.*", "*_qc.json"),
 )
@@ -73,17 +75,21 @@ def start_derivatives(root: Path, bids_dir: Path, manifest: "Manifest") -> None:
         "DatasetLinks": {_SOURCE_LINK: bids_dir.as_uri()},
     }
     ignore, table = root / ".bidsignore", label_table(root, manifest.seg)
+    rows = [label.model_dump() | {"index": str(label.index), "name": label.name} for label in manifest.labels]
     with locked(root, DESCRIPTION_NAME):
+        if table.exists() and read_tsv(table) != rows:
+            raise OutputError(
+                f"{table} lists other labels than those of {manifest.name}. Choose another output folder."
+            )
         remove_partials(root, DESCRIPTION_NAME, ignore.name, f"{table.stem}.*")
         write_json(root / DESCRIPTION_NAME, description)
         users_own = read_text(ignore).splitlines() if ignore.exists() else []
         write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*users_own, *_OUTSIDE_BIDS])))
-        rows = [label.model_dump() | {"name": label.name} for label in manifest.labels]
         write_tsv(table, ("index", "name", "nucleus", "hemi"), rows)
         write_json(
             sidecar(table),
             {
-                "Description": "The values of the label maps.",
+                "Description": LABELS_DESCRIPTION,
                 "nucleus": {"Description": "The structure, as the other tables name it."},
                 "hemi": {"Description": "The patient's side.", "Levels": {"L": "left", "R": "right"}},
             },

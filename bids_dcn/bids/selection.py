@@ -87,9 +87,7 @@ class ImageIndex:
         indexer = BIDSLayoutIndexer(ignore=[re.compile(f"^(?!({wanted})$)")], index_metadata=False)
         try:
             with warnings.catch_warnings(action="ignore"):
-                self._layout = BIDSLayout(
-                    top, validate=False, config=[_PYBIDS_CONFIG], indexer=indexer
-                )
+                self._layout = BIDSLayout(top, validate=False, config=[_PYBIDS_CONFIG], indexer=indexer)
         except OSError as error:
             raise MissingInputError(f"{error.filename or top} cannot be read: {error.strerror}.") from None
 

@@ -33,12 +33,17 @@ def format_cell(value: Any) -> str:
 
 
 def write_tsv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write a table atomically. A column that a row lacks is missing there."""
+    """Write a table atomically."""
+    write_text(path, format_tsv(columns, rows))
+
+
+def format_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """The text of a table. A column that a row lacks is missing there."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(format_cell, columns))
     writer.writerows([format_cell(row.get(column)) for column in columns] for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def read_tsv(path: Path) -> list[dict[str, str | None]]:

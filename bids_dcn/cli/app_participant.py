@@ -1,0 +1,113 @@
+"""The participant level of ``bids-dcn``: check everything first, then run the scans that are not finished."""
+
+import argparse
+import logging
+import platform
+import shlex
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
+
+from bids_dcn import __version__
+from bids_dcn.bids.dataset import check_outside
+from bids_dcn.bids.derivatives import start_derivatives
+from bids_dcn.bids.inputs import find_scans
+from bids_dcn.bids.selection import Selection, read_filters
+from bids_dcn.cli.app_display import Display, show_warnings
+from bids_dcn.errors import OutputError
+from bids_dcn.resources import available_cpus, available_memory_mb
+from bids_dcn.segment.bundle import DEFAULT_MODEL, load_bundle
+from bids_dcn.segment.device import resolve_device
+from bids_dcn.workflows import cluster
+from bids_dcn.workflows.job import Job, Options, Settings
+from bids_dcn.workflows.logs import log_to, new_log
+from bids_dcn.workflows.publish import restore_report
+from bids_dcn.workflows.resume import is_finished
+from bids_dcn.workflows.study import plan_workers, run_locally
+
+logger = logging.getLogger(__name__)
+
+
+def run(arguments: argparse.Namespace, command: Sequence[str]) -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    bids_dir, output_dir, work_dir = arguments.bids_dir, arguments.output_dir, arguments.work_dir
+    check_outside(bids_dir, output_dir, "output")
+    if work_dir:
+        check_outside(bids_dir, work_dir, "work")
+    bundle = load_bundle(arguments.model or DEFAULT_MODEL)
+    plugin = cluster.read_plugin(arguments.plugin_config, work_dir) if arguments.plugin_config else None
+    if arguments.device != "auto" and not (plugin and arguments.device.startswith("cuda")):
+        resolve_device(arguments.device)  # a cluster's GPUs are on other machines than this one
+    selection = Selection(
+        sorted(set(arguments.participant_label or ())),
+        sorted(set(arguments.session_label or ())),
+        read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
+    )
+    with show_warnings() as warnings:
+        scans = find_scans(
+            bids_dir,
+            bundle.manifest,
+            selection,
+            combine_runs=arguments.combine_runs,
+            validate=not arguments.skip_bids_validation,
+        )
+
+    with _work_folder(work_dir) as work_dir:
+        start_derivatives(output_dir, bids_dir, bundle.manifest)
+        log_to(log := new_log(output_dir))
+        logger.info("bids-dcn %s, Python %s: %s", __version__, platform.python_version(), shlex.join(command))
+        for warning in warnings:
+            logger.warning(warning)
+        options = Options(
+            arguments.localiser, arguments.b0_threshold, tuple(sorted({*(arguments.ignore or ())}))
+        )
+        settings = Settings(bids_dir, output_dir, work_dir, log, bundle, options, arguments.device)
+        return _run_jobs([Job(scan, settings) for scan in scans], arguments, plugin)
+
+
+def _run_jobs(jobs: Sequence[Job], arguments: argparse.Namespace, plugin: cluster.PluginBase | None) -> int:
+    display = Display(jobs)
+    pending = []
+    for job in jobs:
+        if is_finished(job):
+            restore_report(job.names.root, job.names.subject)
+            display.add_earlier(job)
+        else:
+            pending.append(job)
+    if pending and plugin:
+        with display.progress(len(pending), f"through {type(plugin).__name__}"):
+            ended = list(cluster.run_on_plugin(pending, plugin, arguments.omp_nthreads or 1, display.advance))
+        if cluster.only_submits(plugin):
+            return display.submitted(len(pending))
+        for job, error in ended:
+            display.add(job, error)
+    elif pending:
+        plan = plan_workers(
+            pending,
+            cpus=arguments.nprocs or available_cpus(),
+            memory_mb=arguments.mem_mb or available_memory_mb(),
+            threads=arguments.omp_nthreads,
+        )
+        with display.progress(len(pending), f"{plan.workers} at a time, threads for each: {plan.threads}"):
+            for job, error in run_locally(pending, plan, display.refresh):
+                display.advance()
+                display.add(job, error)
+    return display.summarise()
+
+
+@contextmanager
+def _work_folder(kept: Path | None) -> Iterator[Path]:
+    try:
+        if kept:
+            kept.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=kept).close()
+    except OSError as error:
+        where = f"The work folder {kept}" if kept else "The temporary folder"
+        raise OutputError(f"{where} cannot be written to: {error.strerror}. Choose one with -w.") from None
+    if kept:
+        yield kept
+    else:
+        with TemporaryDirectory(prefix="bids-dcn-", ignore_cleanup_errors=True) as folder:
+            yield Path(folder)

@@ -1,0 +1,82 @@
+"""One scan's images, transforms and tables, each with its sidecar."""
+
+from typing import Any
+
+from bids_dcn.bids.derivatives import LABELS_DESCRIPTION
+from bids_dcn.bids.names import OutputNames
+from bids_dcn.bids.sidecars import Provenance
+from bids_dcn.bids.transforms import REFERENCE_GRID, REFERENCE_SPACE, write_flirt, write_itk
+from bids_dcn.bids.tsv import write_tsv
+from bids_dcn.images import write_volume
+from bids_dcn.measure.tables import (
+    DIFFUSION_METRICS,
+    asymmetry_rows,
+    describe_columns,
+    stats_rows,
+    unmeasured,
+)
+from bids_dcn.segment.result import Segmentation
+from bids_dcn.workflows.job import Job
+from bids_dcn.workflows.products import IMAGE_VALUE, Products
+
+
+def write_outputs(job: Job, products: Products, qc: dict[str, Any]) -> None:
+    """A failed scan has tables with no numbers, and no maps. Its other images show why it failed."""
+    names, provenance = job.names, Provenance(qc)
+    is_diffusion = job.settings.bundle.manifest.is_diffusion
+    metrics = DIFFUSION_METRICS if is_diffusion else (IMAGE_VALUE,)
+    columns = describe_columns(metrics)
+    failed = qc["status"] == "fail"
+    if products.channels:
+        write_volume(names.reference, products.channels.volumes[0])
+        what = "The mean of the b = 0 volumes" if is_diffusion else "The model's first input"
+        provenance.describe_image(names.reference, f"{what}, on which the nuclei were found.", "arbitrary")
+    if products.segmentation and products.segmentation.location.found:
+        _write_segmentation(names, products.segmentation, provenance)
+        _write_transforms(names, products.segmentation, provenance)
+    if products.fit and not failed:
+        for metric, image in products.fit.maps.items():
+            write_volume(names.metric_map(metric), image)
+            description = (
+                f"{metric.upper()} around the nuclei. It is NaN elsewhere, and where the fit failed."
+            )
+            provenance.describe_image(
+                names.metric_map(metric), description, columns[metric].get("Units", "1")
+            )
+
+    if products.measurements and not failed:
+        nuclei = products.measurements.nuclei
+    else:
+        nuclei = unmeasured(job.settings.bundle.manifest.labels, metrics)
+    stats, asymmetry = stats_rows(nuclei, products.flags), asymmetry_rows(nuclei, products.flags)
+    write_tsv(names.stats, list(stats[0]), stats)
+    provenance.describe(names.stats, "The volume and the values of each nucleus.", **columns)
+    indices = {
+        column: {"Description": f"(L − R) / ((L + R) / 2) of {column}.", "Units": "1"}
+        for column in ("volume_mm3", *metrics)
+    }
+    asymmetry_columns = {"nucleus": columns["nucleus"], **indices, "qc": columns["qc"]}
+    write_tsv(names.asymmetry, list(asymmetry_columns), asymmetry)
+    provenance.describe(names.asymmetry, "Asymmetry: below 0 where the left is less.", **asymmetry_columns)
+
+
+def _write_segmentation(names: OutputNames, segmentation: Segmentation, provenance: Provenance) -> None:
+    order = [label.name for label in segmentation.labels]
+    write_volume(names.dseg, segmentation.dseg)
+    provenance.describe_image(names.dseg, LABELS_DESCRIPTION, "arbitrary")
+    write_volume(names.probseg, segmentation.shares)
+    description = "The share of each voxel that a nucleus fills. The tables are weighted by it."
+    provenance.describe_image(names.probseg, description, "1", LabelMap=order)
+    write_volume(names.uncertainty, segmentation.uncertainty)
+    description = "The standard deviation of a voxel's share over the model's members and augmentations."
+    provenance.describe_image(names.uncertainty, description, "1")
+
+
+def _write_transforms(names: OutputNames, segmentation: Segmentation, provenance: Provenance) -> None:
+    reference_to_scan = segmentation.location.reference_to_scan
+    purpose = f"affine that takes this scan's images to {REFERENCE_SPACE}. It is fitted around the nuclei."
+    write_itk(names.transform(), reference_to_scan)
+    provenance.describe(names.transform(), f"The ITK {purpose}", Units="mm")
+    write_flirt(names.transform(flirt=True), reference_to_scan, segmentation.dseg.grid)
+    grid = {"Shape": REFERENCE_GRID.shape, "Affine": REFERENCE_GRID.affine}
+    provenance.describe(names.transform(flirt=True), f"The FLIRT {purpose}", Units="mm", ReferenceGrid=grid)

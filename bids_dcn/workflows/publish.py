@@ -1,0 +1,109 @@
+"""Replacing a scan's earlier outputs with new ones, so that a kill at any moment misleads nobody."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from bids_dcn.bids.derivatives import locked, remove_partials
+from bids_dcn.bids.names import OutputNames, find_results, subject_report
+from bids_dcn.bids.scan import unreadable
+from bids_dcn.dwi.fit import Fit
+from bids_dcn.dwi.preprocess import Block
+from bids_dcn.dwi.series import Series
+from bids_dcn.errors import DcnError, OutputError
+from bids_dcn.files import read_json, write_json
+from bids_dcn.flags import Flag
+from bids_dcn.reports.subject import write_scan_figures, write_subject_report
+from bids_dcn.segment.result import Segmentation
+from bids_dcn.workflows.job import Job
+from bids_dcn.workflows.outputs import write_outputs
+from bids_dcn.workflows.products import Channels, Measurements, Products
+from bids_dcn.workflows.qc import describe_scan
+
+logger = logging.getLogger(__name__)
+
+
+def publish(
+    job: Job,
+    errors: Sequence[Exception],
+    series: Series | None = None,
+    channels: Channels | None = None,
+    segmentation: Segmentation | None = None,
+    block: Block | None = None,
+    fit: Fit | None = None,
+    measurements: Measurements | None = None,
+) -> bool:
+    """The last step of every graph: write whatever the others have made."""
+    flags = (*job.scan.flags, *map(error_flag, errors))
+    _replace_outputs(job, Products(flags, series, channels, segmentation, block, fit, measurements))
+    return True
+
+
+def publish_failure(job: Job, *flags: Flag) -> None:
+    """Write the outputs of a scan of which nothing is known but why it failed."""
+    _replace_outputs(job, Products((*job.scan.flags, *flags)))
+
+
+def error_flag(error: Exception) -> Flag:
+    if isinstance(error, DcnError):
+        return unreadable(error)
+    if isinstance(error, MemoryError):
+        return Flag("interrupted", "fail", "There was not enough memory for this scan. Run it with more.")
+    message = f"bids-dcn met a fault of its own ({type(error).__name__}: {error}). The log has the details."
+    return Flag("internal_error", "fail", message)
+
+
+def withdraw(job: Job) -> None:
+    """Remove a scan's outputs, when it is not known whether new ones will come."""
+    with locked(job.names.root, job.names.subject):
+        _remove_earlier(job)
+
+
+def restore_report(root: Path, subject: str) -> None:
+    """Write the page of a subject whose scans are all finished, if it has gone."""
+    if not subject_report(root, subject).exists():
+        with locked(root, subject):
+            write_subject_report(root, subject)
+
+
+def _replace_outputs(job: Job, products: Products) -> None:
+    """``qc.json`` goes first and comes back after the data, so a scan that has one is whole."""
+    names = job.names
+    qc = describe_scan(job, products)
+    with locked(names.root, names.subject):
+        _remove_earlier(job)
+        write_outputs(job, products, qc)
+        write_json(names.qc, qc)
+        try:
+            try:
+                write_scan_figures(names)
+            finally:
+                write_subject_report(names.root, names.subject)
+        except OutputError:
+            raise
+        except Exception as error:
+            logger.exception("%s: its report could not be made.", names.scan)
+            raise OutputError(f"Its tables were written, but not all of its report ({error!r}).") from None
+
+
+def _remove_earlier(job: Job) -> None:
+    """Remove the scan's files, and those made from the same runs when they were merged otherwise."""
+    names = job.names
+    runs = job.source_uris[: len(job.scan.runs)]
+    rivals = [other for other in find_results(names.root, names.subject) if _overlaps(other, names, runs)]
+    report = subject_report(names.root, names.subject)
+    try:
+        for path in (report, *(path for scan in (names, *rivals) for path in scan.existing())):
+            path.unlink(missing_ok=True)
+        remove_partials(names.root, report.name, f"sub-{names.subject}/**/*")
+    except OSError as error:
+        raise OutputError(f"{error.filename} cannot be replaced: {error.strerror}.") from None
+
+
+def _overlaps(other: OutputNames, names: OutputNames, runs: Sequence[str]) -> bool:
+    if (other.seg, other.folder) != (names.seg, names.folder):
+        return False
+    try:
+        return any(source in runs for source in read_json(other.qc).get("sources") or ())
+    except DcnError:
+        return False

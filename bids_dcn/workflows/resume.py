@@ -1,0 +1,48 @@
+"""Knowing which scans an earlier run has finished, from records in the work folder."""
+
+import hashlib
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from bids_dcn import __version__
+from bids_dcn.errors import DcnError
+from bids_dcn.files import read_json, write_json
+from bids_dcn.workflows.job import Job
+
+
+def fingerprint(job: Job) -> str:
+    """Changes with the input files, the options, the model and the version of bids-dcn."""
+    # A copy over an input can keep its size and its time of modification, but not its time of change.
+    inputs = _stamps((path for source in job.scan.sources for path in source.files), "st_ctime_ns")
+    parts = (job.scan, inputs, job.settings.options, job.settings.bundle.checksum, __version__)
+    return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()
+
+
+def record_finished(job: Job, inputs: str) -> None:
+    """Note that a scan's outputs, as they now are, came from the inputs of that `fingerprint`."""
+    write_json(_record_path(job), {"inputs": inputs, "outputs": _stamps(job.names.existing(), "st_mtime_ns")})
+
+
+def is_finished(job: Job) -> bool:
+    """Whether nothing has changed since, among the inputs or the outputs."""
+    try:
+        record = read_json(_record_path(job))
+    except DcnError:
+        return False
+    return record == {"inputs": fingerprint(job), "outputs": _stamps(job.names.existing(), "st_mtime_ns")}
+
+
+def _record_path(job: Job) -> Path:
+    # One work folder may serve several output folders.
+    output = hashlib.sha256(bytes(job.settings.output_dir)).hexdigest()[:12]
+    return job.settings.work_dir / "finished" / output / job.names.qc.name.replace("_qc.json", ".json")
+
+
+def _stamps(paths: Iterable[Path], time: str) -> dict[str, list[int]]:
+    stamps = {}
+    for path in paths:
+        with suppress(OSError):
+            status = path.stat()
+            stamps[str(path)] = [status.st_size, getattr(status, time)]
+    return stamps
