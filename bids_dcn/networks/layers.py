@@ -59,7 +59,7 @@ class Head(nn.Conv3d):
         nn.init.constant_(self.bias, initial_logit)
 
     def forward(self, features: Tensor) -> Tensor:
-        with torch.autocast(features.device.type, enabled=False):
+        with torch.autocast("cuda" if features.is_cuda else "cpu", enabled=False):
             # As a matrix product it is several times faster on a CPU than as a convolution.
             logits = functional.linear(features.movedim(1, -1).float(), self.weight.flatten(1), self.bias)
         return logits.movedim(-1, 1)

@@ -1,0 +1,33 @@
+"""Train or fine-tune a model, and write it as a bundle for --model."""
+
+import argparse
+from pathlib import Path
+
+from bids_dcn.cli.common import add_compute_options
+from bids_dcn.resources import available_cpus
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG.toml", help="the settings; see docs/training.md")
+    parser.add_argument("--check", action="store_true", help="check the settings and the data, and stop")
+    parser.add_argument(
+        "--restart", action="store_true", help="replace an earlier run instead of resuming it"
+    )
+    add_compute_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import torch
+
+    from bids_dcn.segment.device import resolve_device
+    from bids_dcn.training.run import train_bundle
+
+    torch.set_num_threads(min(torch.get_num_threads(), available_cpus()))
+    train_bundle(
+        arguments.config,
+        localiser=arguments.localiser,
+        device=resolve_device(arguments.device),
+        restart=arguments.restart,
+        check=arguments.check,
+    )
+    return 0

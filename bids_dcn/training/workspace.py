@@ -1,0 +1,60 @@
+"""The output folder: the bundle, and under ``training/`` what lets a run resume."""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from bids_dcn.errors import OutputError, UsageError
+from bids_dcn.files import read_json, write_json
+from bids_dcn.segment.bundle import MANIFEST_NAME
+
+
+class Workspace:
+    """The folders of one run. Nothing is written before `begin`."""
+
+    def __init__(self, output: Path) -> None:
+        self.output = output
+        self.folder = output / "training"
+        self.checkpoints = self.folder / "checkpoints"
+        self.locations = self.folder / "locations"
+        self._record = self.folder / "run.json"
+        is_ours = self._record.exists() or self.locations.exists()
+        if output.exists() and not is_ours and (not output.is_dir() or any(output.iterdir())):
+            raise OutputError(f"{output} exists and was not written by dcn train. Choose another output.")
+
+    def check_resumable(self, settings: dict[str, Any]) -> bool:
+        """Whether an earlier run left work to take up. Refuses one with other settings or data."""
+        if not self._record.exists():
+            return False
+        earlier = read_json(self._record)
+        if changed := [key for key, value in settings.items() if earlier.get(key) != _digest(value)]:
+            raise UsageError(
+                f"{self.output} holds a run that differs in: {', '.join(changed)}. "
+                "Pass --restart to replace it, or choose another output."
+            )
+        return True
+
+    def begin(self, settings: dict[str, Any], *, restart: bool) -> None:
+        """Record what this run is. ``restart`` first removes an earlier one, but for where its scans lie."""
+        if restart and self._record.exists():
+            patterns = (
+                MANIFEST_NAME,
+                "box-*",
+                "reference-*",
+                "training/curves.*",
+                "training/cross-validation_*",
+            )
+            try:
+                for path in [path for pattern in patterns for path in self.output.glob(pattern)]:
+                    path.unlink()
+                if self.checkpoints.exists():
+                    shutil.rmtree(self.checkpoints)
+            except OSError as error:
+                raise OutputError(f"{error.filename} cannot be removed: {error.strerror}.") from None
+        write_json(self._record, {key: _digest(value) for key, value in settings.items()})
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
