@@ -91,8 +91,8 @@ def _test(study: Study, design: Design) -> list[Row]:
     """A model per outcome, on the people who have it. Overall tests and the rest are two FDR families."""
     rows = []
     for outcome, values in study.outcomes.items():
-        persons = values.persons[values.persons.index.isin(design.subjects)]
-        subjects, numbers = list(persons.index), persons.to_numpy()
+        persons = values.of(design.subjects)
+        subjects, numbers = persons.index.tolist(), persons.to_numpy()
         groups, covariates = design.group.of(subjects), design.covariate_columns(subjects)
         if design.group.levels:
             comparisons = compare_groups(numbers, groups, design.group.levels, covariates)

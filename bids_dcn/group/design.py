@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Design:
     is_automatic: bool
     warnings: list[str]
 
-    @property
+    @cached_property
     def sizes(self) -> dict[str, int]:
         """The number of people in each group. Empty for a score."""
         counts = Counter(map(self.group.cell, self.subjects))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 
 from bids_dcn.bids.names import subject_report
@@ -13,7 +14,7 @@ from bids_dcn.group.balance import ALPHA
 from bids_dcn.group.design import Design
 from bids_dcn.group.linear import OVERALL
 from bids_dcn.group.methods import describe_families, describe_statistics
-from bids_dcn.group.study import Outcome, Values
+from bids_dcn.group.study import Outcome
 from bids_dcn.reports.charts import Points, box_chart, scatter_chart
 from bids_dcn.reports.citations import cited_in
 from bids_dcn.reports.measures import SIDES, Measure, describe_measure
@@ -23,7 +24,7 @@ from bids_dcn.reports.results import SEVERITY, Row, ScanResult
 
 
 def write_page(path: Path, analysis: Analysis, tables: list[str]) -> None:
-    """Write the page. Thumbnails are linked, not held, so that a browser loads only those in view."""
+    """Write the page. Thumbnails are linked, not held, so that a browser loads only those it shows."""
     study = analysis.study
     methods, statistics = distinct_methods(study.included), describe_statistics(analysis)
     # Between two groups, the overall test is the contrast again.
@@ -62,40 +63,42 @@ def _shown(row: Row) -> Row:
 
 def _nuclei(analysis: Analysis, tests: list[Row]) -> dict[str, dict[Measure, dict[str, list[Any]]]]:
     """The charts and tests of each measure of each nucleus."""
+    design = analysis.design
+    persons = {
+        key: values.of(design.subjects) if design else values.persons
+        for key, values in analysis.study.outcomes.items()
+    }
     nuclei: dict[str, dict[Measure, dict[str, list[Any]]]] = {}
-    for outcome, values in analysis.study.outcomes.items():
-        if chart := _chart(outcome, values, analysis.design):
-            blocks = nuclei.setdefault(outcome.nucleus, {})
-            block = blocks.setdefault(describe_measure(outcome.measure), {"charts": [], "tests": []})
-            block["charts"].append(Markup(chart))
-            block["tests"] += [
-                row for row in tests if (row["nucleus"], row["hemi"], row["measure"]) == outcome
-            ]
+    for outcome, values in persons.items():
+        if values.empty:
+            continue
+        # Left and right share an axis.
+        sides = (outcome.hemi,) if outcome.hemi == "AI" else ("L", "R", None)
+        keys = [key for hemi in sides if (key := outcome._replace(hemi=hemi)) in persons]
+        span = np.concatenate([persons[key].to_numpy() for key in keys])
+        blocks = nuclei.setdefault(outcome.nucleus, {})
+        block = blocks.setdefault(describe_measure(outcome.measure), {"charts": [], "tests": []})
+        block["charts"].append(Markup(_chart(outcome, values, span, design)))
+        block["tests"] += [row for row in tests if (row["nucleus"], row["hemi"], row["measure"]) == outcome]
     return nuclei
 
 
-def _chart(outcome: Outcome, values: Values, design: Design | None) -> str | None:
+def _chart(outcome: Outcome, persons: pd.Series, span: np.ndarray, design: Design | None) -> str:
     measure = _measure(outcome.measure, outcome.hemi)
-    persons = values.persons[values.persons.index.isin(design.subjects)] if design else values.persons
-    if persons.empty:
-        return None
     title = ", ".join(filter(None, (measure.title, SIDES.get(outcome.hemi or ""))))
-    names, shown = (
-        np.array([f"sub-{subject}" for subject in persons.index]),
-        measure.scale * persons.to_numpy(),
-    )
+    subjects = persons.index.tolist()
+    names = np.array([f"sub-{subject}" for subject in subjects])
+    shown, span = measure.scale * persons.to_numpy(), measure.scale * span
     if design is None:
-        return box_chart(title, [Points("everyone", names.tolist(), shown)])
-    groups = design.group.of(persons.index)
+        return box_chart(title, span, [Points("everyone", names.tolist(), shown)])
+    groups = design.group.of(subjects)
     if design.group.levels is None:
-        return scatter_chart(title, groups, Points(design.group.name, names.tolist(), shown))
-    return box_chart(
-        title,
-        [
-            Points(level, names[groups == place].tolist(), shown[groups == place])
-            for place, level in enumerate(design.group.levels)
-        ],
-    )
+        return scatter_chart(title, span, groups, Points(design.group.name, names.tolist(), shown))
+    boxes = [
+        Points(level, names[groups == place].tolist(), shown[groups == place])
+        for place, level in enumerate(design.group.levels)
+    ]
+    return box_chart(title, span, boxes)
 
 
 def _scans_worst_first(analysis: Analysis, headline: list[Outcome]) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from bids_dcn.reports.measures import find_measures
 from bids_dcn.reports.results import ScanResult, read_result
 
 _NAMES_SHOWN = 8
-_BULKY_ENTRIES = ("motion",)
+_BULKY_ENTRIES = ("motion", "measures")
 
 
 class Outcome(NamedTuple):
@@ -35,6 +35,10 @@ class Values:
     """The mean of each subject's scans."""
     warned: frozenset[str]
     """The subjects with a value from a row that warns."""
+
+    def of(self, subjects: Sequence[str]) -> pd.Series:
+        """The means of those of some subjects who have one."""
+        return self.persons[self.persons.index.isin(subjects)]
 
 
 @dataclass(frozen=True, eq=False)

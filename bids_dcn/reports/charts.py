@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from PIL import ImageColor
 
-from bids_dcn.reports.render import render
+from bids_dcn.reports.panels import encode
+from bids_dcn.reports.render import colour, render
 
-# Past this many, points are drawn as one path without names, which keeps a large study's page light.
-MAX_NAMED_POINTS = 300
+# Past this many, a group's points are one picture without names, which keeps a large study's page quick.
+MAX_NAMED_POINTS = 150
+_CROWD_DOT_PIXELS = 2
 _WHISKER_IQRS = 1.5
 _GOLDEN_RATIO = 0.618034
 
@@ -76,31 +79,34 @@ def motion_chart(translations_mm: np.ndarray, rotations_deg: np.ndarray) -> str:
     return render("motion.svg", charts=charts)
 
 
-def box_chart(title: str, groups: Sequence[Points]) -> str:
-    """A box per group, with every subject's point. Whiskers reach the last point within 1.5 IQR."""
-    y = Axis.spanning(np.concatenate([group.values for group in groups]), 196, 28)
+def box_chart(title: str, span: np.ndarray, groups: Sequence[Points]) -> str:
+    """A box per group, with every subject's point. Whiskers reach the last point within 1.5 IQR.
+
+    The axis covers the values in ``span``, so that charts side by side can share it.
+    """
+    y = Axis.spanning(span, 196, 28)
     width = max(350, 60 + 50 * len(groups))
     slot = (width - 60) / len(groups)
     centres = [round(50 + slot * (index + 0.5), 1) for index in range(len(groups))]
     half = round(min(0.3 * slot, 32), 1)
     marks = []
-    for centre, group in zip(centres, groups, strict=True):
+    for index, (centre, group) in enumerate(zip(centres, groups, strict=True)):
         spread = (np.arange(len(group.values)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5
-        dots = _dots(group, np.round(centre + 1.5 * half * spread, 1), y.at(group.values))
+        dots = _dots(group, np.round(centre + 1.5 * half * spread, 1), y.at(group.values), colour(index))
         marks.append({"centre": centre, "box": _box(group.values, y), **dots})
     chart = _Chart(title, y, [(centre, group.name) for centre, group in zip(centres, groups, strict=True)])
     return render("points.svg", chart=chart, width=width, half=half, marks=marks, line=None)
 
 
-def scatter_chart(title: str, scores: np.ndarray, points: Points) -> str:
-    """Each subject's value against a score, with the line of least squares."""
-    x, y = Axis.spanning(scores, 50, 340), Axis.spanning(points.values, 196, 28)
+def scatter_chart(title: str, span: np.ndarray, scores: np.ndarray, points: Points) -> str:
+    """Each subject's value against a score, with the line of least squares. See `box_chart` for ``span``."""
+    x, y = Axis.spanning(scores, 50, 340), Axis.spanning(span, 196, 28)
     line = None
     if np.ptp(scores) > 0:
         ends = np.array([scores.min(), scores.max()])
         fitted = np.polynomial.Polynomial.fit(scores, points.values, 1)(ends)
         line = "M" + " ".join(_pairs(x.at(ends), y.at(fitted)))
-    marks = [{"box": None, **_dots(points, x.at(scores), y.at(points.values))}]
+    marks = [{"box": None, **_dots(points, x.at(scores), y.at(points.values), colour(0))}]
     chart = _Chart(title, y, x.ticks, points.name)
     return render("points.svg", chart=chart, width=350, marks=marks, line=line)
 
@@ -115,10 +121,17 @@ def _box(values: np.ndarray, y: Axis) -> list[float] | None:
     return y.at(np.array([near.min(), lower, median, upper, near.max()])).tolist()
 
 
-def _dots(points: Points, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
+def _dots(points: Points, x: np.ndarray, y: np.ndarray, fill: str) -> dict[str, object]:
     if len(x) <= MAX_NAMED_POINTS:
-        return {"named": list(zip(x, y, points.subjects, points.values, strict=True)), "crowd": ""}
-    return {"named": [], "crowd": "".join(f"M{pair}h0" for pair in _pairs(x.round(), y))}
+        named = list(zip(x, y, points.subjects, points.values, strict=True))
+        return {"fill": fill, "named": named, "crowd": None}
+    cells = (np.column_stack([x, y]) // _CROWD_DOT_PIXELS).astype(int)
+    corner, shape = cells.min(0), np.ptp(cells, axis=0) + 1
+    pixels = np.zeros((*shape, 4))
+    pixels[..., :3] = np.array(ImageColor.getrgb(fill)) / 255
+    pixels[(*(cells - corner).T, 3)] = 1
+    place = np.concatenate([corner, shape]) * _CROWD_DOT_PIXELS
+    return {"fill": fill, "named": [], "crowd": (*place, encode(pixels, lossless=True))}
 
 
 def _pairs(x: np.ndarray, y: np.ndarray) -> list[str]:

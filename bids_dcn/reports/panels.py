@@ -64,7 +64,7 @@ def to_grey(values: np.ndarray, window: tuple[float, float]) -> np.ndarray:
 
 
 def encode(pixels: np.ndarray, *, lossless: bool = False) -> str:
-    """Grey (columns, rows) or colour (columns, rows, 3) values from 0 to 1, as an embedded picture."""
+    """Grey (columns, rows) or colour (columns, rows, 3 or 4) values from 0 to 1, as an embedded picture."""
     picture = Image.fromarray(np.round(pixels.swapaxes(0, 1) * 255).astype(np.uint8))
     kind = "png" if lossless else "jpeg"
     stream = io.BytesIO()

@@ -2,6 +2,8 @@ import re
 
 import numpy as np
 
+from bids_dcn.bids.names import find_results
+from bids_dcn.files import write_text
 from bids_dcn.flags import Flag
 from bids_dcn.reports.charts import MAX_NAMED_POINTS, Points, box_chart
 from tests.group.studies import InventedStudy
@@ -27,7 +29,10 @@ def test_users_text_stays_text(tmp_path):
 def test_the_table_of_scans_pages_sorts_and_filters(tmp_path):
     study = InventedStudy(tmp_path, people=120, metrics=())
     study.write("sub-77", [Flag("not_located", "fail", MARKUP)])
+    for names in find_results(study.root):
+        write_text(names.figure("thumbnail", ".svg"), '<svg xmlns="http://www.w3.org/2000/svg"/>')
     study.run("--group-column", "group")
+    assert study.page.count("<img src=") == 100
     seen = evaluate(
         study.root / "group.html",
         """
@@ -39,6 +44,7 @@ def test_the_table_of_scans_pages_sorts_and_filters(tmp_path):
         seen.sorted = scans();
         document.getElementById("next").click();
         seen.rest = scans();
+        seen.thumbnails = table.querySelectorAll("img[src]").length;
         filter.value = "NOT_LOC";
         filter.dispatchEvent(new Event("input"));
         return {...seen, filtered: scans(), title: document.title, height: table.offsetHeight};
@@ -47,13 +53,17 @@ def test_the_table_of_scans_pages_sorts_and_filters(tmp_path):
     assert (len(seen["first"]), seen["first"][0], seen["points"]) == (100, "sub-77", 119)
     by_volume = sorted(study.values, key=lambda scan: study.values[scan]["dentate", "L"]["volume_mm3"])
     assert seen["sorted"] + seen["rest"] == [scan for scan in by_volume if scan != "sub-77"] + ["sub-77"]
+    assert seen["thumbnails"] == 20
     assert seen["filtered"] == ["sub-77"] and seen["height"] > 0 and seen["title"] != "ran"
 
 
 def test_a_chart_draws_each_point_at_its_value():
-    chart = box_chart("Volume", [Points("a", ["low", "high"], np.array([400.0, 800.0]))])
+    values = np.array([400.0, 800.0])
+    chart = box_chart("Volume", values, [Points("a", ["low", "high"], values)])
     ticks = {text: float(y) for y, text in re.findall(r'<text x="45" y="([\d.]+)"[^>]*>(\d+)<', chart)}
     heights = [float(y) for y in re.findall(r'<circle cx="[\d.]+" cy="([\d.]+)"', chart)]
     assert heights == [ticks["400"], ticks["800"]] and heights[0] > heights[1]
-    many = MAX_NAMED_POINTS + 1
-    assert box_chart("", [Points("a", [""] * many, np.ones(many))]).count("h0") == many
+    crowd = np.linspace(400, 800, MAX_NAMED_POINTS + 1)
+    chart = box_chart("Volume", values, [Points("a", [""] * len(crowd), crowd)])
+    top, height = map(int, re.search(r'<image x="\d+" y="(\d+)" width="\d+" height="(\d+)"', chart).groups())
+    np.testing.assert_allclose([top + height, top], heights, atol=2)

@@ -1,7 +1,7 @@
 // Sorts, filters and pages the table of scans. Without this script the whole table still shows.
 (() => {
-  const PAGE_SIZE = 100;
   const table = document.getElementById("scan-table");
+  const pageSize = Number(table.dataset.pageSize);
   const [filter, previous, next, position] = ["filter", "previous", "next", "position"].map(
     (id) => document.getElementById(id),
   );
@@ -15,8 +15,10 @@
     const wanted = filter.value.trim().toLowerCase();
     const matching = rows.filter((row) => texts.get(row).includes(wanted));
     start = from;
-    const stop = Math.min(start + PAGE_SIZE, matching.length);
+    const stop = Math.min(start + pageSize, matching.length);
     body.replaceChildren(...matching.slice(start, stop));
+    // Browsers ignore loading="lazy" for local files, and would open every thumbnail at once.
+    for (const image of body.querySelectorAll("img:not([src])")) image.src = image.dataset.src;
     position.textContent = `${Math.min(start + 1, stop)}–${stop} of ${matching.length}`;
     previous.disabled = start === 0;
     next.disabled = stop === matching.length;
@@ -42,8 +44,8 @@
     button.addEventListener("click", () => sortBy(button.parentElement));
   }
   filter.addEventListener("input", () => show(0));
-  previous.addEventListener("click", () => show(start - PAGE_SIZE));
-  next.addEventListener("click", () => show(start + PAGE_SIZE));
+  previous.addEventListener("click", () => show(start - pageSize));
+  next.addEventListener("click", () => show(start + pageSize));
   show(0);
   table.style.display = "table";
 })();
