@@ -17,12 +17,13 @@ from bids_dcn.geometry import Grid, Volume, transform_points
 RIGID, WITH_EDDY = 6, 9
 _SPACING_MM = 3.0
 _BLUR_MM = 2.2
-_MAX_POINTS = 16000
+_MAX_POINTS = 10000
 _MAX_ITERATIONS = 25
 _CONVERGED_MM = 0.05
 _HEAD_RADIUS_MM = 60.0
 _MAX_STEP_MM = 5.0
 _WINDOW = 3
+_CAUCHY_MEDIANS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +88,14 @@ def rotation(vector: np.ndarray) -> np.ndarray:
 def coarse(frame: Frame) -> Volume:
     """A volume blurred and sampled at about 3 mm."""
     grid = frame.layout.grid
-    data, inner = frame.read(), np.eye(4)
-    for axis, (size, voxel_mm) in enumerate(zip(grid.shape, grid.voxel_mm, strict=True)):
-        weights, inner[axis, axis], inner[axis, 3] = _shrinker(size, round(float(voxel_mm), 4))
-        data = np.tensordot(data, weights, axes=(0, 1))
-    return Volume(data, grid.affine @ inner)
+    shrinkers = [
+        _shrinker(size, round(float(mm), 4)) for size, mm in zip(grid.shape, grid.voxel_mm, strict=True)
+    ]
+    (first, second, third), steps, starts = zip(*shrinkers, strict=True)
+    data = (first @ frame.read().reshape(grid.shape[0], -1)).reshape(-1, *grid.shape[1:])
+    inner = np.diag([*steps, 1.0])
+    inner[:3, 3] = starts
+    return Volume(second @ data @ third.T, grid.affine @ inner)
 
 
 @lru_cache(maxsize=12)
@@ -136,7 +140,7 @@ def refine(
     for iteration in range(_MAX_ITERATIONS):
         values = space.sample(image, pose)
         seen = np.isfinite(values)
-        if seen.mean() < 0.25:
+        if seen[::7].mean() < 0.25:
             break
         values[~seen] = 0
         trust = (weights * seen).astype(np.float32)
@@ -145,7 +149,8 @@ def refine(
             normal = (weighted @ design.T).astype(float)
             solution = np.linalg.lstsq(normal, weighted @ values, rcond=1e-7)[0]
             misfit = trust * (values - solution.astype(np.float32) @ design) ** 2
-            robust = 1 / (1 + misfit / (20 * np.median(misfit[seen][::7]) + 1e-30))
+            some = np.sort(misfit[::7][seen[::7]])
+            robust = 1 / (1 + misfit / (_CAUCHY_MEDIANS * some[len(some) // 2] + 1e-30))
         solution /= norms
         gain = solution[len(slopes)]
         if not gain > 0:
@@ -200,3 +205,16 @@ def _advance(pose: np.ndarray, step: np.ndarray) -> float:
 def with_shading(space: Space, target: np.ndarray) -> np.ndarray:
     """Likenesses that let an image differ from the target by an offset and a gain that varies linearly."""
     return np.vstack([target, np.ones_like(target), target * (space.points - space.centre).T])
+
+
+def resample_once(
+    values: np.ndarray, present: np.ndarray, to_indices: np.ndarray, target: Grid
+) -> np.ndarray:
+    """Values at the target's voxels by cubic spline, and NaN where the nearest one is absent."""
+    if not values.size:
+        return np.full(target.shape, np.nan, np.float32)
+    moved = ndimage.affine_transform(values, to_indices, output_shape=target.shape, order=3, mode="reflect")
+    seen = ndimage.affine_transform(
+        present, to_indices, output_shape=target.shape, order=0, mode="grid-constant"
+    )
+    return np.where(seen, moved, np.nan)

@@ -4,9 +4,13 @@ import itertools
 import math
 
 import numpy as np
+from scipy import ndimage
+
+from bids_dcn.resources import thread_map
 
 MIN_VOLUMES = 30
 _MIN_SIDE = 5
+_LOCAL_VOXELS = 0.8
 
 
 def patch_shape(shape: tuple[int, ...], n_volumes: int) -> tuple[int, ...]:
@@ -31,12 +35,23 @@ def denoise(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         [slice(start, start + side) for start in _starts(size, side)]
         for size, side in zip(shape, patch, strict=True)
     ]
-    for window in itertools.product(*windows):
-        cleaned, noise = _denoise_patch(signal[:, *window].reshape(n_volumes, -1).astype(float))
-        total[:, *window] += cleaned.reshape(n_volumes, *patch)
-        variance[window] += noise
-        cover[window] += 1
+    for slab in windows[0]:
+        places = list(itertools.product([slab], *windows[1:]))
+        results = thread_map(lambda place: _denoise_patch(signal[:, *place].reshape(n_volumes, -1)), places)
+        for place, (cleaned, noise) in zip(places, results, strict=True):
+            total[:, *place] += cleaned.reshape(n_volumes, *patch)
+            variance[place] += noise
+            cover[place] += 1
     return total / cover, np.sqrt(variance / cover).astype(np.float32)
+
+
+def with_local_means(denoised: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """Put back the smooth part of what denoising took from a block (N, X, Y, Z).
+
+    A small nucleus differs from its surroundings in components too weak to be told from noise. Without
+    this its means drift towards theirs. About a twentieth of the noise's variance comes back too.
+    """
+    return denoised + ndimage.gaussian_filter(raw - denoised, _LOCAL_VOXELS, axes=(1, 2, 3), truncate=2.5)
 
 
 def remove_rician_bias(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -50,7 +65,8 @@ def _starts(size: int, side: int) -> np.ndarray:
 
 def _denoise_patch(values: np.ndarray) -> tuple[np.ndarray, float]:
     short, long = sorted(values.shape)
-    wide = values if len(values) == short else values.T
+    is_wide = len(values) == short
+    wide = (values if is_wide else values.T).astype(float)
     eigenvalues, vectors = np.linalg.eigh(wide @ wide.T)
     eigenvalues = np.maximum(eigenvalues, 0) / long
     # The smallest eigenvalues are noise for as long as their range is no wider than their mean implies.
@@ -62,4 +78,4 @@ def _denoise_patch(values: np.ndarray) -> tuple[np.ndarray, float]:
         return values, 0.0
     kept = vectors[:, min(fitting[-1] + 1, short - 1) :]
     cleaned = kept @ (kept.T @ wide)
-    return cleaned if wide is values else cleaned.T, float(from_mean[fitting[-1]])
+    return (cleaned if is_wide else cleaned.T).astype(np.float32), float(from_mean[fitting[-1]])

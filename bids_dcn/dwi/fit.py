@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from bids_dcn.dwi import models
 from bids_dcn.dwi.gradients import shell_values
-from bids_dcn.dwi.layout import to_stored_order
+from bids_dcn.dwi.layout import to_ras_order, to_stored_order
 from bids_dcn.dwi.preprocess import Block
 from bids_dcn.dwi.regression import find_outliers, fit_log_signal
 from bids_dcn.dwi.steps import Step
 from bids_dcn.flags import Flag
 from bids_dcn.geometry import Volume
+from bids_dcn.measure.tables import CSF_MD
 
 TENSOR_B_RANGE = (400, 1500)
 """The tensor takes every shell up to the second value, and wants one above the first."""
@@ -23,6 +25,8 @@ _JITTER = 1.03
 _MAX_CONDITION = {2: 15.0, 4: 100.0}
 _MIN_SHELL_RATIO = 1.3
 _MIN_SECOND_SHELL = 250
+_NEIGHBOUR_WEIGHT = 0.17
+_NOISY_SNR = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +63,12 @@ def fit_models(block: Block) -> Fit:
 
     maps = _maps(block, tensor_design, signal[..., tensor], models.tensor_metrics)
     if not obstacle:
-        maps |= _maps(block, kurtosis_design, signal[..., kurtosis], models.kurtosis_metrics)
+        steadied = _steadied(signal[..., kurtosis], block, to_ras_order(maps["md"]).data[block.slices])
+        maps |= _maps(block, kurtosis_design, steadied, models.kurtosis_metrics)
+    smoothing = " The signal was first smoothed outside CSF, in step with its noise." if block.snr else ""
     steps = (
         Step("tensor", True, _described(shells[tensor])),
-        Step("dki", not obstacle, obstacle or _described(shells[kurtosis])),
+        Step("dki", not obstacle, obstacle or _described(shells[kurtosis]) + smoothing),
     )
     highest = shells[tensor].max()
     flags = [Flag("no_kurtosis", "info", f"{obstacle} Only the tensor was fitted.")] if obstacle else []
@@ -116,6 +122,23 @@ def _spans(directions: np.ndarray, order: int) -> bool:
         return False
     singular = np.linalg.svd(design, compute_uv=False)
     return bool(singular[-1] * _MAX_CONDITION[order] > singular[0])
+
+
+def _steadied(signal: np.ndarray, block: Block, md: np.ndarray) -> np.ndarray:
+    """The signal, averaged a little with its neighbours outside CSF if denoising found it noisy.
+
+    Kurtosis is a ratio of two noisy terms, and noise pulls its mean down. At most this is a Gaussian of
+    1.25 voxels' width, and it fades with the noise's variance.
+    """
+    if block.snr is None:
+        return signal
+    voxel_mm = block.layout.grid.voxel_mm
+    sides = _NEIGHBOUR_WEIGHT * min(1.0, (_NOISY_SNR / block.snr) ** 2) * (voxel_mm.min() / voxel_mm) ** 2
+    is_tissue = (signal > 0) & (md < CSF_MD)[..., None]
+    total, cover = np.where(is_tissue, signal, 0), is_tissue.astype(np.float32)
+    for axis, side in enumerate(sides):
+        total, cover = (ndimage.correlate1d(part, [side, 1, side], axis) for part in (total, cover))
+    return np.where(is_tissue, total / np.maximum(cover, 1), signal)
 
 
 def _maps(

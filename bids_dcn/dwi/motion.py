@@ -24,10 +24,11 @@ from bids_dcn.dwi.reference import MeanB0
 from bids_dcn.dwi.series import Series
 from bids_dcn.dwi.steps import TURNED_OFF, Step
 from bids_dcn.geometry import Volume, transform_points
+from bids_dcn.resources import thread_map
 
 MIN_EDDY_VOLUMES = 12
 _MIN_GROUP = 6
-_TEMPLATE_VOLUMES = 16
+_SLOPE_VOLUMES, _TEMPLATE_VOLUMES, _TARGET_VOLUMES = 4, 12, 24
 _EDDY_P = 0.01
 _OFFSET_SD = np.repeat([0.35, np.radians(0.25), 1.0], 3)
 
@@ -77,7 +78,7 @@ def estimate_motion(
         too_few = f"It needs {MIN_EDDY_VOLUMES} weighted volumes, and there are {len(images)}."
         step = Step("eddy", False, too_few if eddy else TURNED_OFF)
 
-    b0_images = {index: coarse(series.frames[index]) for index in list(reference.poses)[:4]}
+    b0_images = {index: coarse(series.frames[index]) for index in list(reference.poses)[:3]}
     previous = _template(space, b0_images, poses, list(b0_images))
     placed = set(reference.poses)
     for group in groups:
@@ -129,7 +130,8 @@ def _most_typical(space: Space, images: dict[int, Volume], poses: np.ndarray, gr
 
 
 def _template(space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int]) -> np.ndarray:
-    pulled = [space.pull(images[index], poses[index]) for index in _spread_out(group, _TEMPLATE_VOLUMES)]
+    chosen = _spread_out(group, _TEMPLATE_VOLUMES)
+    pulled = thread_map(lambda index: space.pull(images[index], poses[index]), chosen)
     return np.mean([image / (image[space.indices].mean() + 1e-20) for image in pulled], axis=0)
 
 
@@ -137,13 +139,14 @@ def _align_group(
     space: Space, images: dict[int, Volume], poses: np.ndarray, group: list[int], models: list[int], free: int
 ) -> None:
     """Move the poses of a group, in place, to fit the mean of the volumes in ``models``."""
-    slopes = space.slopes(_template(space, images, poses, models))[:free]
-    values = _levelled(space, images, poses, models)
+    slopes = space.slopes(_template(space, images, poses, _spread_out(models, _SLOPE_VOLUMES)))[:free]
+    values = _levelled(space, images, poses, _spread_out(models, _TARGET_VOLUMES))
     variance = values.var(axis=0)
     weights = 1 / (1 + variance / (np.median(variance) + 1e-12))
     likenesses = with_shading(space, values.mean(axis=0))
-    for index in group:
-        poses[index] = refine(space, images[index], poses[index], slopes, likenesses, weights)
+    poses[group] = thread_map(
+        lambda index: refine(space, images[index], poses[index], slopes, likenesses, weights), group
+    )
 
 
 def _eddy_model(series: Series, measured: np.ndarray, groups: list[list[int]]) -> np.ndarray:

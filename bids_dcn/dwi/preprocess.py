@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_dcn.dwi import denoise, gibbs
+from bids_dcn.dwi.align import resample_once
 from bids_dcn.dwi.layout import Layout, to_ras_order
 from bids_dcn.dwi.motion import Motion, estimate_motion
 from bids_dcn.dwi.reference import MeanB0
@@ -15,6 +16,7 @@ from bids_dcn.dwi.series import Frame, Series
 from bids_dcn.dwi.steps import OPTIONAL_STEPS, TURNED_OFF, Step
 from bids_dcn.flags import Flag
 from bids_dcn.geometry import Grid, Slices, transform_points
+from bids_dcn.resources import thread_map
 from bids_dcn.segment.result import Segmentation
 
 MARGIN_MM = 5.0
@@ -37,7 +39,12 @@ class Block:
     motion: Motion | None
     steps: tuple[Step, ...]
     flags: tuple[Flag, ...]
-    measures: dict[str, Any]
+    snr: float | None
+    """The median b0 signal over the noise level, if denoising measured that."""
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        return {"b0_snr": self.snr}
 
 
 def preprocess(
@@ -60,19 +67,17 @@ def preprocess(
         by_layout.setdefault(series.frames[index].layout, []).append(index)
     noise = []
     for layout, indices in by_layout.items():
-        corners = np.vstack([transform_points(matrices[index], target.corners()) for index in indices])
-        window = layout.grid.slices_around(corners, _SPLINE_MARGIN_VOXELS * layout.grid.voxel_mm.min())
-        source = layout.grid.crop(window)
-        if 0 in source.shape:
-            continue
+        windows = _windows(layout.grid, target, matrices[indices])
         plan = _plan(layout, len(indices), series.is_b0.all(), ignore)
         steps += plan.values()
-        cleaned, present, sigma = _clean([series.frames[index] for index in indices], window, plan)
+        cleaned, present, sigma = _clean([series.frames[index] for index in indices], windows, plan)
         noise += [] if sigma is None else [float(np.median(sigma))]
-        for index, values, has_value in zip(indices, cleaned, present, strict=True):
-            to_indices = np.linalg.inv(source.affine) @ matrices[index] @ target.affine
+        for index, window, values, has_value in zip(indices, windows, cleaned, present, strict=True):
+            to_indices = np.linalg.inv(layout.grid.crop(window).affine) @ matrices[index] @ target.affine
             # A stretched image is darker by as much.
-            signal[index] = _resample(values, has_value, to_indices, target) * np.linalg.det(matrices[index])
+            signal[index] = resample_once(values, has_value, to_indices, target) * np.linalg.det(
+                matrices[index]
+            )
 
     flags = []
     if not kept.all():
@@ -82,7 +87,7 @@ def preprocess(
         )
         flags.append(Flag("b0_mismatch", "warn", message))
     b0_signal = signal[series.is_b0 & kept]
-    b0_signal = b0_signal[np.isfinite(b0_signal)]
+    b0_signal = b0_signal[b0_signal > 0]
     has_noise = b0_signal.size and noise and noise[0] > 0
     directions = motion.in_head_frame(series.directions) if motion else series.directions
     return Block(
@@ -96,7 +101,7 @@ def preprocess(
         motion,
         tuple(_summary(name, steps) for name in OPTIONAL_STEPS),
         tuple(flags),
-        {"b0_snr": float(np.median(b0_signal)) / noise[0] if has_noise else None},
+        float(np.median(b0_signal)) / noise[0] if has_noise else None,
     )
 
 
@@ -117,6 +122,24 @@ def _motion(
     return None, [Step("motion", False, reason), Step("eddy", False, eddy_reason)]
 
 
+def _windows(grid: Grid, target: Grid, matrices: np.ndarray) -> list[Slices]:
+    """For each volume, a block of one size that holds the target's tissue.
+
+    The blocks follow the head by whole voxels, so that denoising sees less of its motion.
+    """
+    corners = np.array(
+        [transform_points(np.linalg.inv(grid.affine) @ one, target.corners()) for one in matrices]
+    )
+    size = np.ceil(np.ptp(corners, axis=1).max(axis=0) - 0.01).astype(int) + 2 * _SPLINE_MARGIN_VOXELS
+    size = np.minimum(size, grid.shape)
+    middles = corners.mean(axis=1)
+    usual = np.median(middles, axis=0)
+    starts = np.floor(usual - (size - 1) / 2 + 0.25) + np.round(middles - usual)
+    return [
+        tuple(map(slice, start, start + size)) for start in np.clip(starts, 0, grid.shape - size).astype(int)
+    ]
+
+
 def _plan(layout: Layout, n_volumes: int, only_b0: np.bool_, ignore: Collection[str]) -> dict[str, Step]:
     """Which of the steps that work on a run's own voxels its data can support."""
     obstacles: dict[str, str] = {}
@@ -127,7 +150,7 @@ def _plan(layout: Layout, n_volumes: int, only_b0: np.bool_, ignore: Collection[
     if "denoise" in obstacles or "denoise" in ignore:
         obstacles["rician"] = "It needs the noise level from denoising, which was skipped."
     details = {
-        "denoise": "MP-PCA in overlapping patches.",
+        "denoise": "MP-PCA in overlapping patches, with local means kept.",
         "gibbs": f"Sub-voxel shifts in {('sagittal', 'coronal', 'axial')[layout.slice_axis]} slices.",
         "rician": "The noise floor that MP-PCA measured was subtracted in quadrature.",
     }
@@ -143,14 +166,14 @@ def _summary(name: str, steps: Sequence[Step]) -> Step:
     """One record for a step that was decided for each grid of a series."""
     records = list(dict.fromkeys(step for step in steps if step.name == name))
     detail = " For another run: ".join(step.detail for step in records)
-    return Step(name, any(step.ran for step in records), detail or "No volume holds the nuclei.")
+    return Step(name, any(step.ran for step in records), detail)
 
 
 def _clean(
-    frames: Sequence[Frame], window: Slices, plan: dict[str, Step]
+    frames: Sequence[Frame], windows: Sequence[Slices], plan: dict[str, Step]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """A window of volumes on one grid, where they have a value, and the noise level if it was measured."""
-    signal = np.stack([frame.read(window) for frame in frames])
+    signal = np.stack([frame.read(window) for frame, window in zip(frames, windows, strict=True)])
     present = signal > 0
     for values, has_value in zip(signal, present, strict=True):
         if not has_value.all():  # a hole would ring, and spread in resampling
@@ -158,10 +181,12 @@ def _clean(
             values[~has_value] = (ndimage.uniform_filter(values, 3) / np.maximum(near, 0.01))[~has_value]
     sigma = None
     if plan["denoise"].ran:
-        signal, sigma = denoise.denoise(signal)
+        denoised, sigma = denoise.denoise(signal)
+        signal = denoise.with_local_means(denoised, signal)
     if plan["gibbs"].ran:
-        for frame, values in zip(frames, signal, strict=True):
-            values[:] = _without_ringing(frame, window, values)
+        signal = np.stack(
+            thread_map(lambda one: _without_ringing(*one), zip(frames, windows, signal, strict=True))
+        )
     if sigma is not None and plan["rician"].ran:
         signal = denoise.remove_rician_bias(signal, sigma)
     return signal, present, sigma
@@ -175,11 +200,3 @@ def _without_ringing(frame: Frame, window: Slices, values: np.ndarray) -> np.nda
     slices = np.moveaxis(frame.read(slab), axis, 0)
     slices[:, rows, columns] = np.moveaxis(values, axis, 0)
     return np.moveaxis(gibbs.remove_ringing(np.ascontiguousarray(slices), rows, columns), 0, axis)
-
-
-def _resample(values: np.ndarray, present: np.ndarray, to_indices: np.ndarray, target: Grid) -> np.ndarray:
-    moved = ndimage.affine_transform(values, to_indices, output_shape=target.shape, order=3, mode="reflect")
-    seen = ndimage.affine_transform(
-        present, to_indices, output_shape=target.shape, order=0, mode="grid-constant"
-    )
-    return np.where(seen, moved, np.nan)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bids_dcn.dwi.align import RIGID, WITH_EDDY, Space, coarse, head_mask, refine, with_shading
+from bids_dcn.dwi.align import RIGID, WITH_EDDY, Space, coarse, head_mask, refine, resample_once, with_shading
 from bids_dcn.dwi.layout import to_stored_order
 from bids_dcn.dwi.series import Frame, Series
-from bids_dcn.geometry import Grid, Volume, resample, transform_points
+from bids_dcn.geometry import Grid, Slices, Volume, resample, transform_points
+from bids_dcn.resources import thread_map
 
 MIN_LIKENESS = 0.9
 STILL_VOXELS = 0.1
@@ -42,10 +43,13 @@ def mean_b0(series: Series, *, ignore: Collection[str] = ()) -> MeanB0:
             poses = max(poses, other, key=len)
 
     total, count = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float32)
-    for index, pose in poses.items():
-        values = _moved(series.frames[index], space.matrix(pose) if space else np.eye(4), grid)
-        total += values
-        count += values > 0
+    head = grid.slices_around(space.grid.corners()) if space else (slice(None),) * 3
+    moves = [
+        (series.frames[index], space.matrix(pose) if space else np.eye(4)) for index, pose in poses.items()
+    ]
+    for part, values in thread_map(lambda move: _moved(*move, grid, head), moves):
+        total[part] += values
+        count[part] += values > 0
     return MeanB0(to_stored_order(total / np.maximum(count, 1), series.grid), poses, space)
 
 
@@ -78,17 +82,15 @@ def _like_the_anchor(space: Space, images: dict[int, Volume], anchor: int) -> di
     return poses
 
 
-def _moved(frame: Frame, matrix: np.ndarray, grid: Grid) -> np.ndarray:
-    """A volume on the grid, by cubic spline, and 0 where it has no value."""
-    values = frame.read()
-    to_indices = np.linalg.inv(frame.layout.grid.affine) @ matrix @ grid.affine
-    middle = (np.array(grid.shape) - 1) / 2
-    probes = middle + np.vstack([np.diag(middle), -np.diag(middle)]) / 2
-    shift = np.linalg.norm(transform_points(to_indices, probes) - probes, axis=1).max()
-    if values.shape == grid.shape and shift < STILL_VOXELS:
-        return values
-    moved = ndimage.affine_transform(values, to_indices, output_shape=grid.shape, order=3, mode="nearest")
-    present = ndimage.affine_transform(
-        values > 0, to_indices, output_shape=grid.shape, order=0, mode="grid-constant"
-    )
-    return np.maximum(moved, 0) * present
+def _moved(frame: Frame, matrix: np.ndarray, grid: Grid, head: Slices) -> tuple[Slices, np.ndarray]:
+    """A part of the grid, and a volume's values there: all of it if still, else the head by cubic spline."""
+    own, target = frame.layout.grid, grid.crop(head)
+    middle = target.corners().mean(axis=0)
+    probes = (target.corners() + middle) / 2
+    shift_mm = np.linalg.norm(transform_points(matrix, probes) - probes, axis=1).max()
+    if own.matches(grid) and shift_mm < STILL_VOXELS * grid.voxel_mm.min():
+        return (), frame.read()
+    window = own.slices_around(transform_points(matrix, target.corners()), own.voxel_mm.max())
+    values = frame.read(window)
+    to_indices = np.linalg.inv(own.crop(window).affine) @ matrix @ target.affine
+    return head, np.fmax(resample_once(values, values > 0, to_indices, target), 0)

@@ -19,7 +19,7 @@ from bids_dcn.images import MAX_TOTAL_VOXELS, ImageFile, open_image
 DEFAULT_B0_THRESHOLD = 50.0
 FULL_PRECISION_VOXELS = 2 * 10**8
 """A larger series is held in 16 bits, which rounds by at most 0.05%."""
-_LEVEL_SPACING_MM = 6.0
+_LEVEL_SPACING_MM = 9.0
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _levels(frames: Sequence[Frame]) -> np.ndarray:
     steps = np.maximum(_LEVEL_SPACING_MM // frames[0].layout.grid.voxel_mm, 1)
     sparse = tuple(slice(None, None, int(step)) for step in steps)
     values = np.stack([frame.read(sparse).ravel() for frame in frames])
-    typical = np.median(values, axis=0) + values.mean(axis=0)
+    typical = values.mean(axis=0)
     return np.median(values[:, typical >= min(typical.mean(), np.percentile(typical, 90))], axis=1).astype(
         float
     )

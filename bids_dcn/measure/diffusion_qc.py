@@ -43,7 +43,7 @@ def check_diffusion(
             if one.n_implausible is not None
         }
     }
-    if (snr := block.measures["b0_snr"]) is not None and snr < MIN_SNR:
+    if (snr := block.snr) is not None and snr < MIN_SNR:
         message = f"The b0's signal-to-noise ratio is {snr:.1f} around the nuclei; noise biases the metrics."
         flags.append(Flag("low_snr", "warn", message))
     if motion := block.motion:

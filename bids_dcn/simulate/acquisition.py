@@ -25,7 +25,7 @@ class Protocol:
     fov_mm: tuple[float, float, float] = (160.0, 195.0, 150.0)
     centre_mm: tuple[float, float, float] | None = None
     """The point of the reference frame in the middle of the field of view; None for the head's."""
-    shells: tuple[tuple[float, int], ...] = ((0, 3), (1000, 20), (2000, 20))
+    shells: tuple[tuple[float, int], ...] = ((0, 6), (1000, 30), (2000, 30))
     """Pairs of b-value and number of volumes."""
     snr: float = 30.0
     """Of the cerebellar white matter in one b0."""
@@ -39,7 +39,10 @@ class Protocol:
     """The stretch or shear along y that the strongest gradient causes."""
 
 
-CEREBELLUM = Protocol(fov_mm=(105.0, 90.0, 80.0), centre_mm=(0.0, -55.0, -30.0))
+CEREBELLUM = Protocol(
+    fov_mm=(105.0, 90.0, 80.0), centre_mm=(0.0, -55.0, -30.0), shells=((0, 3), (1000, 20), (2000, 20))
+)
+"""A short scan of the cerebellum alone, quick to make and to process."""
 
 
 @dataclass(frozen=True, eq=False)
