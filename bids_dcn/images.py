@@ -108,7 +108,13 @@ def read_volume(path: Path) -> Volume:
 
 
 def write_volume(path: Path, volume: Volume) -> None:
-    """Write an image atomically in its array's own type, unscaled. Equal data give equal bytes."""
+    """Write an image atomically. Equal data give equal bytes."""
+    with atomic_path(path) as partial:
+        to_nifti(volume).to_filename(partial)
+
+
+def to_nifti(volume: Volume) -> nib.Nifti1Image:
+    """An image in its array's own type, unscaled."""
     nifti = nib.Nifti1Image(volume.data, volume.affine, dtype=volume.data.dtype)
     nifti.set_sform(volume.affine, "scanner")
     directions = volume.affine[:3, :3] / volume.grid.voxel_mm
@@ -116,8 +122,7 @@ def write_volume(path: Path, volume: Volume) -> None:
     is_orthogonal = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
     nifti.set_qform(volume.affine, "scanner" if is_orthogonal else "unknown")
     nifti.header.set_xyzt_units("mm", "sec")
-    with atomic_path(path) as partial:
-        nifti.to_filename(partial)
+    return nifti
 
 
 def _check_size(path: Path, shape: tuple[int, ...]) -> None:

@@ -15,10 +15,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"dcn {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        try:
-            module = import_module(f"bids_dcn.cli.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = import_module(f"bids_dcn.cli.{name}")
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)

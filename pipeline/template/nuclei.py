@@ -41,7 +41,7 @@ def _dark_crescent(image: np.ndarray, points: np.ndarray) -> np.ndarray:
         contrast = (1 - image[..., k] / np.median(image[..., k][lateral[..., k]])) * region[..., k]
         depth[..., k] = np.maximum(contrast, 0) / max(contrast.max() / 2, MIN_CONTRAST)
     # Every slice has a peak, so without a taper the shape would end in flat cuts.
-    depth = ndimage.gaussian_filter(depth * (1 - 0.35 * height**2), 1.4)
+    depth = ndimage.gaussian_filter(depth * (1 - 0.55 * height**2), 1.4)
     return depth > np.quantile(depth, 1 - 2 * DENTATE_MM3 / GRID.voxel_mm3 / depth.size)
 
 

@@ -84,7 +84,7 @@ def _surroundings(
 def _dentate(rng: np.random.Generator, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its shares, and each voxel's height above its darkest level."""
     size = rng.uniform(0.74, 0.95) if rng.random() < 0.12 else np.exp(rng.normal(0.015, 0.055))
-    scales = size * np.exp(rng.normal(0, 0.07, 3))
+    scales = size * np.exp(rng.normal(0, (0.06, 0.06, 0.1)))
     linear = Rotation.from_rotvec(rng.normal(0, 0.05, 3)).as_matrix() / scales
     own = move(points, linear, _DENTATE_CENTRE, rng.normal(0, 0.8, 3))
     distance = look_up(_right_distance("dentate"), own)[0] * float(size)
@@ -102,7 +102,7 @@ def _interposed(rng: np.random.Generator, grid: Grid, points: np.ndarray) -> np.
 def _darkening(rng: np.random.Generator, grid: Grid, outline: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """The share of signal that iron takes: from almost none in children to most of it at 7 T."""
     contrast = rng.uniform(0.6, 0.85) if rng.random() < 0.06 else 0.04 + 0.58 * rng.random() ** 1.2
-    fade = np.exp(-max(rng.uniform(-0.025, 0.09), 0) * heights)
+    fade = np.exp(-max(rng.uniform(-0.025, 0.075), 0) * heights)
     mottle = 1 + rng.uniform(0, 0.25) * random_field(rng, grid, rng.uniform(2.5, 6))
     halo = np.minimum(2.5 * blur(outline[0], grid, rng.uniform(2, 4)), 1) * max(rng.uniform(-0.1, 0.3), 0)
     nuclei = (outline[0] * fade + rng.uniform(0.15, 0.8) * outline[1]) * mottle

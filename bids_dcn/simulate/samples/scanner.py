@@ -38,7 +38,7 @@ def scan_box(rng: np.random.Generator, image: np.ndarray, grid: Grid, voxel_mm: 
     if rng.random() < 0.1:
         x, y, z = np.indices(grid.shape, sparse=True)
         tilt = rng.normal(0, 0.1) * (x - x.mean()) + rng.normal(0, 0.2) * (y - y.mean())
-        scanned *= z + tilt > rng.uniform(0, 0.25) * grid.shape[2]
+        scanned *= z + tilt > rng.uniform(0, 0.35) * grid.shape[2]
     return scanned
 
 

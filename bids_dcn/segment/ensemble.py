@@ -1,0 +1,78 @@
+"""Every member's view of one box, each from a few slightly different poses."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from bids_dcn.geometry import Grid, Volume, resample
+from bids_dcn.resources import thread_limit
+from bids_dcn.segment.bundle import Box, Bundle
+from bids_dcn.segment.crop import network_input
+from bids_dcn.segment.fusion import load_network, predict_probabilities
+
+POSES_PER_MEMBER = 2
+_SHIFT_MM, _TURN_DEGREES, _SCALE = 0.8, 2.5, 0.02
+_MARGIN_VOXELS = 2
+_NEGLIGIBLE = 0.02
+
+
+def predict_box(
+    channels: list[Volume], bundle: Bundle, box: Box, placements: list[np.ndarray], device: str
+) -> np.ndarray:
+    """Probabilities (placement, view, structure, X, Y, Z) on the box's grid. A view is a member in a pose.
+
+    Each placement is an affine from the box's frame to the scan.
+    """
+    torch.set_num_threads(thread_limit())
+    views = []
+    for number, member in enumerate(box.members):
+        network = load_network(bundle.folder, member, len(channels), len(box.structures)).to(device)
+        posed = _posed_grids(box, seed=number)
+        images = [
+            network_input(channels, grid.moved(placement), bundle.manifest.normalisation)
+            for grid in posed
+            for placement in placements
+        ]
+        batch = torch.from_numpy(np.stack(images)).to(device)
+        predicted = predict_probabilities(network, batch, member, seed=number).cpu().numpy()
+        for grid, sides in zip(posed, np.split(predicted, len(posed)), strict=True):
+            views.append(
+                [[_undo_pose(Volume(part, grid.affine), box.grid) for part in side] for side in sides]
+            )
+    return np.swapaxes(views, 0, 1)
+
+
+def clean_up(views: np.ndarray, prior: np.ndarray | None, *, largest_component: bool) -> np.ndarray:
+    """One structure's views (view, X, Y, Z), without what lies outside the prior or apart from its body."""
+    views = np.where(views > _NEGLIGIBLE, views, 0) * (True if prior is None else prior > 0)
+    mean = views.mean(0)
+    if not largest_component or not mean.any():
+        return views
+    # A low threshold keeps a thin or lesioned nucleus in one piece.
+    parts, _ = ndimage.label(mean > 0.25 * mean.max(), np.ones((3, 3, 3)))
+    body = parts == np.bincount(parts.ravel(), mean.ravel())[1:].argmax() + 1
+    return views * ndimage.binary_dilation(body, iterations=_MARGIN_VOXELS)
+
+
+def _posed_grids(box: Box, seed: int) -> list[Grid]:
+    """The box moved a little one way, and as far the opposite way, so that the moves cancel."""
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (3, 3))
+    grids = []
+    for amount in np.linspace(-1, 1, POSES_PER_MEMBER):
+        shift, turn, scale = amount * signs
+        pose = np.eye(4)
+        pose[:3, :3] = Rotation.from_rotvec(_TURN_DEGREES * turn, degrees=True).as_matrix() * np.exp(
+            _SCALE * scale
+        )
+        pose[:3, 3] = box.centre + _SHIFT_MM * shift - pose[:3, :3] @ box.centre
+        grids.append(box.grid.moved(pose))
+    return grids
+
+
+def _undo_pose(probability: Volume, grid: Grid) -> np.ndarray:
+    restored = np.zeros(grid.shape, np.float32)
+    if (present := probability.data > _NEGLIGIBLE).any():
+        block = grid.slices_around(probability.grid.corners_of(present), grid.voxel_mm.max())
+        restored[block] = resample(probability, grid.crop(block), order=3).data
+    return np.clip(restored, 0, 1)

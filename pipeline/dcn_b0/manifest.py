@@ -1,0 +1,68 @@
+"""Everything in the dcn-b0 bundle but its weights."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_dcn import template
+from bids_dcn.files import file_checksum
+from bids_dcn.geometry import Volume, resample
+from bids_dcn.images import write_volume
+from bids_dcn.segment.bundle import Box, Input, Label, Limits, Manifest, Member, StoredFile, write_manifest
+
+BOX = Box(centre=(14, -58, -34), shape=(32, 40, 32), voxel_mm=1.1, mirror=True, structures=template.NUCLEI)
+PRIOR_REACH_MM = {"dentate": 6.5, "interposed": 5.0}
+LIMITS = {
+    "dentate": Limits(
+        volume_mm3=(300, 1300),
+        max_voxel_mm=3.5,
+        min_contrast=0.12,
+        min_cnr=0.8,
+        min_agreement=0.8,
+        max_lesion_share=0.4,
+    ),
+    "interposed": Limits(
+        volume_mm3=(10, 130),
+        max_voxel_mm=1.5,
+        min_contrast=0.08,
+        min_cnr=0.5,
+        min_agreement=0.6,
+        max_lesion_share=0.8,
+        row_only=True,
+    ),
+}
+
+
+def write_bundle(folder: Path, members: list[Member]) -> None:
+    """Write the prior and ``model.json`` beside the members' weights."""
+    prior = folder / "prior.nii.gz"
+    write_volume(prior, _prior())
+    stored = StoredFile(file=prior.name, sha256=file_checksum(prior))
+    sides = [(nucleus, hemi) for nucleus in template.NUCLEI for hemi in ("L", "R")]
+    manifest = Manifest(
+        name="dcn-b0",
+        description="Dentate and interposed nuclei on the mean b0",
+        seg="dcn",
+        inputs=(Input(name="b0", suffixes=("dwi",)),),
+        normalisation="centre-median",
+        labels=tuple(
+            Label(index=index, nucleus=nucleus, hemi=hemi) for index, (nucleus, hemi) in enumerate(sides, 1)
+        ),
+        boxes=(BOX.model_copy(update={"members": tuple(members), "prior": stored}),),
+        qc=LIMITS,
+        trained_on=(
+            "Synthetic nuclei drawn on 11 public b0 scans of 8 people, the ICBM 2009c templates "
+            "and 16 SynthSeg label maps. No manual label of the nuclei was used."
+        ),
+    )
+    write_manifest(folder, manifest)
+
+
+def _prior() -> Volume:
+    """2 in each mean shape, 1 within its reach, and 0 elsewhere."""
+    distances = template.nucleus_distances()
+    priors = []
+    for column, nucleus in enumerate(template.NUCLEI):
+        distance = resample(Volume(distances.data[..., column], distances.affine), BOX.grid).data
+        priors.append((distance < 0).astype(np.uint8) + (distance < PRIOR_REACH_MM[nucleus]))
+    return Volume(np.stack(priors, axis=-1), BOX.grid.affine)

@@ -1,0 +1,66 @@
+"""Training the members of dcn-b0: long on crops of the box, which cost half, then briefly on all of it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bids_dcn.networks import build_network
+from bids_dcn.training.loop import Schedule, train_network
+from bids_dcn.training.losses import Output, attention_loss, dice_cross_entropy
+from pipeline.dcn_b0.pool import Pool
+from pipeline.progress import print_progress
+
+BATCH_SIZE = 4
+_CROP_SHAPE = (24, 32, 24)
+_CROP_STARTS = ((1, 1, 2), (7, 8, 8))  # the lowest, and one past the highest, that hold both nuclei
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One member."""
+
+    name: str
+    architecture: str
+    seed: int
+    crop_steps: int
+    whole_steps: int
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+PLANS = (
+    Plan("unet-3", "unet", seed=1, crop_steps=4200, whole_steps=450),
+    Plan("dcn-net", "dcn-net", seed=2, crop_steps=1600, whole_steps=150),
+    Plan("unet-4", "unet", seed=3, crop_steps=3600, whole_steps=450, options={"channels": [16, 32, 48, 64]}),
+)
+
+
+def train_on_crops(plan: Plan, pool: Pool, checkpoints: Path) -> nn.Module:
+    """The first stage, from random weights."""
+
+    def batch_at(step: int) -> tuple[np.ndarray, np.ndarray]:
+        scans, shares = pool.batch(step, BATCH_SIZE, plan.seed)
+        starts = np.random.default_rng([plan.seed, step, 2]).integers(*_CROP_STARTS)
+        crop = (..., *(slice(start, start + size) for start, size in zip(starts, _CROP_SHAPE, strict=True)))
+        return scans[:, :1][crop], shares[crop]
+
+    torch.manual_seed(plan.seed)
+    network = build_network(plan.architecture, 1, 2, **plan.options)
+    train_network(
+        network,
+        batch_at,
+        supervised_loss,
+        Schedule(plan.crop_steps, learning_rate=4e-3, final_rate_share=0.1, seed=plan.seed),
+        checkpoint=checkpoints / f"{plan.name}-crops.safetensors",
+        progress=print_progress(plan.name),
+    )
+    return network
+
+
+def supervised_loss(output: Output, targets: Tensor) -> Tensor:
+    """Soft Dice and cross-entropy. DCN-Net's own Tversky term favours recall, and would inflate volumes."""
+    loss = dice_cross_entropy(output, targets)
+    return loss + 0.5 * attention_loss(output, targets) if isinstance(output, tuple) else loss

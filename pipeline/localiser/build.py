@@ -1,0 +1,46 @@
+"""Train the CNN localiser."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import save
+from torch import Tensor
+from torch.nn import functional
+
+from bids_dcn.files import atomic_path, file_checksum, write_text
+from bids_dcn.locate.cnn import CoordinateNetwork
+from bids_dcn.training.loop import Schedule, plain_weights, train_network
+from pipeline.localiser.heads import draw_head, load_heads
+from pipeline.progress import print_progress
+
+SCHEDULE = Schedule(steps=3600, learning_rate=4e-3)
+BATCH_SIZE = 4
+
+
+def build_localiser(data: Path, weights: Path, work: Path) -> None:
+    """Write the weights, and their checksum beside them."""
+    heads = load_heads(data, work)
+
+    def batch_at(step: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(step)
+        images, targets = zip(*(draw_head(rng, heads) for _ in range(BATCH_SIZE)), strict=True)
+        return np.stack(images), np.stack(targets)
+
+    torch.manual_seed(0)
+    network = CoordinateNetwork()
+    checkpoint = work / "checkpoints" / "localiser.safetensors"
+    train_network(
+        network, batch_at, _loss, SCHEDULE, checkpoint=checkpoint, progress=print_progress("localiser")
+    )
+    with atomic_path(weights) as partial:
+        partial.write_bytes(save(plain_weights(network)))
+    write_text(weights.with_suffix(".sha256"), file_checksum(weights) + "\n")
+
+
+def _loss(output: Tensor, targets: Tensor) -> Tensor:
+    """The mean error inside the brain, in centimetres, plus the cross-entropy of the brain mask."""
+    brain = targets[:, 3]
+    errors = ((output[:, :3] - targets[:, :3]).square().sum(1) + 1).sqrt()
+    per_head = (errors * brain).sum((1, 2, 3)) / brain.sum((1, 2, 3)).clamp(min=100)
+    return per_head.mean() / 10 + 2 * functional.binary_cross_entropy_with_logits(output[:, 3], brain)

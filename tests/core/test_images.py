@@ -1,0 +1,90 @@
+import gzip
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_dcn.errors import DataError
+from bids_dcn.geometry import Volume
+from bids_dcn.images import open_image, read_volume, write_volume
+
+AFFINE = np.diag([2.0, 2.0, 3.0, 1.0])
+DATA = np.random.default_rng(0).uniform(0, 1e6, (9, 8, 7)).astype(np.float32)
+
+
+def saved(tmp_path, *, sform=AFFINE, qform=AFFINE, data=DATA, dtype=np.float32, units="mm"):
+    nifti = nib.Nifti1Image(data, None, dtype=dtype)
+    nifti.set_sform(sform, 0 if sform is None else 1)
+    nifti.set_qform(qform, 0 if qform is None else 1)
+    nifti.header.set_xyzt_units(units)
+    nifti.to_filename(tmp_path / "image.nii.gz")
+    return tmp_path / "image.nii.gz"
+
+
+def test_scaled_integers_read_as_their_values(tmp_path):
+    np.testing.assert_allclose(read_volume(saved(tmp_path, dtype=np.int16)).data, DATA, atol=16)
+
+
+def test_values_that_are_not_finite_read_as_zero(tmp_path):
+    assert not read_volume(saved(tmp_path, data=np.resize([np.nan, np.inf], DATA.shape))).data.any()
+
+
+@pytest.mark.parametrize("forms", [{"sform": None}, {"qform": None}])
+def test_either_form_will_do(tmp_path, forms):
+    image = open_image(saved(tmp_path, **forms))
+    np.testing.assert_allclose(image.grid.affine, AFFINE)
+    assert not image.flags
+
+
+def test_metres_become_millimetres(tmp_path):
+    metres = np.diag([0.002, 0.002, 0.003, 1])
+    image = open_image(saved(tmp_path, sform=metres, qform=metres, units="meter"))
+    np.testing.assert_allclose(image.grid.affine, AFFINE, atol=1e-5)
+
+
+def test_forms_that_differ_give_the_sform_and_a_warning(tmp_path):
+    image = open_image(saved(tmp_path, qform=nib.affines.from_matvec(AFFINE[:3, :3], [5, 0, 0])))
+    np.testing.assert_allclose(image.grid.affine, AFFINE)
+    assert [flag.code for flag in image.flags] == ["affine_mismatch"]
+
+
+@pytest.mark.parametrize("forms", [{"sform": None, "qform": None}, {"qform": AFFINE * [-1, 1, 1, 1]}])
+def test_an_unknown_left_is_refused(tmp_path, forms):
+    with pytest.raises(DataError, match="left and right cannot"):
+        open_image(saved(tmp_path, **forms))
+
+
+@pytest.mark.parametrize("shape", [(4000, 9, 9), (700, 700, 700), (9, 9, 9, 6000), (500, 500, 500, 100)])
+def test_size_is_refused_from_the_header_alone(tmp_path, shape):
+    header = nib.Nifti1Image(DATA, AFFINE).header
+    header.set_data_shape(shape)
+    (tmp_path / "huge.nii").write_bytes(header.binaryblock + bytes(4))
+    with pytest.raises(DataError, match="past the limit"):
+        open_image(tmp_path / "huge.nii")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda raw: raw[:-400],
+        lambda raw: raw[:-8] + bytes(4) + raw[-4:],
+        lambda raw: gzip.compress(gzip.decompress(raw)[:-400]),
+        lambda raw: b"",
+    ],
+    ids=["truncated", "checksum", "short", "empty"],
+)
+def test_a_damaged_file_is_named(tmp_path, damage):
+    path = saved(tmp_path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(DataError, match=r"image\.nii\.gz is .*corrupt"):
+        read_volume(path)
+
+
+def test_a_sheared_affine_survives_writing(tmp_path):
+    sheared = AFFINE.copy()
+    sheared[0, 2] = 0.7
+    write_volume(tmp_path / "out.nii.gz", Volume(DATA, sheared))
+    image = open_image(tmp_path / "out.nii.gz")
+    np.testing.assert_allclose(image.grid.affine, sheared, atol=1e-6)
+    assert image.grid.voxel_mm3 == pytest.approx(12)
+    assert not image.flags
