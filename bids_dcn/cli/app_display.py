@@ -16,6 +16,7 @@ from bids_dcn.bids.names import find_results, subject_report
 from bids_dcn.errors import DataError, DcnError, OutputError
 from bids_dcn.reports.results import ScanResult, read_result
 from bids_dcn.workflows.job import Job
+from bids_dcn.workflows.publish import read_published
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Display:
     def add_earlier(self, job: Job) -> None:
         """Count a scan that an earlier run finished."""
         self._n_earlier += 1
-        self._count(read_result(job.names))
+        self._count(read_published(job))
 
     def add(self, job: Job, error: OutputError | None) -> None:
         """Count and show a scan that has ended."""
@@ -93,7 +94,7 @@ class Display:
             self._exit_codes.add(error.exit_code)
             status, details = "fail", "not fully written"
         else:
-            self._count(result := read_result(job.names))
+            self._count(result := read_published(job))
             status, details = result.status, _details(result)
         place = f"[{self._statuses.total()}/{len(self._jobs)}]"
         self._say(f"{place} {job.scan.name}  ", (status, _STYLES[status]), f"  {details}")

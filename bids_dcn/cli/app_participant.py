@@ -5,10 +5,10 @@ import logging
 import platform
 import shlex
 import signal
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile, gettempdir
 
 from bids_dcn import __version__
 from bids_dcn.bids.dataset import check_outside
@@ -16,7 +16,7 @@ from bids_dcn.bids.derivatives import start_derivatives
 from bids_dcn.bids.inputs import find_scans
 from bids_dcn.bids.selection import Selection, read_filters
 from bids_dcn.cli.app_display import Display, show_warnings
-from bids_dcn.errors import OutputError
+from bids_dcn.errors import OutputError, UsageError
 from bids_dcn.resources import available_cpus, available_memory_mb
 from bids_dcn.segment.bundle import DEFAULT_MODEL, load_bundle
 from bids_dcn.segment.device import resolve_device
@@ -54,16 +54,16 @@ def run(arguments: argparse.Namespace, command: Sequence[str]) -> int:
             validate=not arguments.skip_bids_validation,
         )
 
-    with _work_folder(work_dir) as work_dir:
-        start_derivatives(output_dir, bids_dir, bundle.manifest)
-        log_to(log := new_log(output_dir))
-        logger.info("bids-dcn %s, Python %s: %s", __version__, platform.python_version(), shlex.join(command))
-        for warning in warnings:
-            logger.warning(warning)
-        options = Options(
-            arguments.localiser, arguments.b0_threshold, tuple(sorted({*(arguments.ignore or ())}))
-        )
-        settings = Settings(bids_dir, output_dir, work_dir, log, bundle, options, arguments.device)
+    if work_dir:
+        _make_work_folder(work_dir)
+    start_derivatives(output_dir, bids_dir, bundle.manifest)
+    log_to(log := new_log(output_dir))
+    logger.info("bids-dcn %s, Python %s: %s", __version__, platform.python_version(), shlex.join(command))
+    for warning in warnings:
+        logger.warning(warning)
+    options = Options(arguments.localiser, arguments.b0_threshold, tuple(sorted(set(arguments.ignore or ()))))
+    with nullcontext(work_dir) if work_dir else _temporary_folder(bids_dir, log.parent) as folder:
+        settings = Settings(bids_dir, output_dir, Path(folder), log, bundle, options, arguments.device)
         return _run_jobs([Job(scan, settings) for scan in scans], arguments, plugin)
 
 
@@ -97,17 +97,18 @@ def _run_jobs(jobs: Sequence[Job], arguments: argparse.Namespace, plugin: cluste
     return display.summarise()
 
 
-@contextmanager
-def _work_folder(kept: Path | None) -> Iterator[Path]:
+def _make_work_folder(folder: Path) -> None:
     try:
-        if kept:
-            kept.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=kept).close()
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
     except OSError as error:
-        where = f"The work folder {kept}" if kept else "The temporary folder"
-        raise OutputError(f"{where} cannot be written to: {error.strerror}. Choose one with -w.") from None
-    if kept:
-        yield kept
-    else:
-        with TemporaryDirectory(prefix="bids-dcn-", ignore_cleanup_errors=True) as folder:
-            yield Path(folder)
+        raise OutputError(f"The work folder {folder} cannot be written to: {error.strerror}.") from None
+
+
+def _temporary_folder(bids_dir: Path, fallback: Path) -> TemporaryDirectory[str]:
+    """A container may have no writable /tmp, and Python then tries the current folder."""
+    parent = fallback
+    with suppress(OSError, UsageError):
+        check_outside(bids_dir, Path(gettempdir()), "work")
+        parent = Path(gettempdir())
+    return TemporaryDirectory(prefix="bids-dcn-", dir=parent, ignore_cleanup_errors=True)

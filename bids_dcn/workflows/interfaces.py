@@ -82,8 +82,8 @@ def connect_steps(name: str, **steps: Callable[..., Any]) -> Workflow:
     return workflow
 
 
-def run_graph(workflow: Workflow, job: Job) -> tuple[set[str], list[Exception]]:
-    """Run one scan's graph in this process. Returns the names of the results made, and the errors."""
+def run_graph(workflow: Workflow, job: Job, wanted: str) -> tuple[Any, list[Exception]]:
+    """Run one scan's graph in this process. Returns the wanted result or None, and the errors."""
     errors: list[Exception] = []
     _held.update(job=job, errors=errors)
     try:
@@ -98,6 +98,6 @@ def run_graph(workflow: Workflow, job: Job) -> tuple[set[str], list[Exception]]:
         errors.append(OutputError(f"The work folder cannot be written to: {error}."))
     except Exception as error:
         errors.append(error)
-    made = set(_held)
+    result = _held.get(wanted)
     _held.clear()
-    return made, errors
+    return result, errors

@@ -13,12 +13,14 @@ from bids_dcn.dwi.series import Series
 from bids_dcn.errors import DcnError, OutputError
 from bids_dcn.files import read_json, write_json
 from bids_dcn.flags import Flag
+from bids_dcn.reports.results import ScanResult, read_result
 from bids_dcn.reports.subject import write_scan_figures, write_subject_report
 from bids_dcn.segment.result import Segmentation
 from bids_dcn.workflows.job import Job
 from bids_dcn.workflows.outputs import write_outputs
 from bids_dcn.workflows.products import Channels, Measurements, Products
 from bids_dcn.workflows.qc import describe_scan
+from bids_dcn.workflows.resume import Stamps, output_stamps
 
 logger = logging.getLogger(__name__)
 
@@ -32,11 +34,10 @@ def publish(
     block: Block | None = None,
     fit: Fit | None = None,
     measurements: Measurements | None = None,
-) -> bool:
+) -> Stamps:
     """The last step of every graph: write whatever the others have made."""
     flags = (*job.scan.flags, *map(error_flag, errors))
-    _replace_outputs(job, Products(flags, series, channels, segmentation, block, fit, measurements))
-    return True
+    return _replace_outputs(job, Products(flags, series, channels, segmentation, block, fit, measurements))
 
 
 def publish_failure(job: Job, *flags: Flag) -> None:
@@ -59,6 +60,12 @@ def withdraw(job: Job) -> None:
         _remove_earlier(job)
 
 
+def read_published(job: Job) -> ScanResult:
+    """A scan's result, at a moment when no other job is replacing it."""
+    with locked(job.names.root, job.names.subject):
+        return read_result(job.names)
+
+
 def restore_report(root: Path, subject: str) -> None:
     """Write the page of a subject whose scans are all finished, if it has gone."""
     if not subject_report(root, subject).exists():
@@ -66,7 +73,7 @@ def restore_report(root: Path, subject: str) -> None:
             write_subject_report(root, subject)
 
 
-def _replace_outputs(job: Job, products: Products) -> None:
+def _replace_outputs(job: Job, products: Products) -> Stamps:
     """``qc.json`` goes first and comes back after the data, so a scan that has one is whole."""
     names = job.names
     qc = describe_scan(job, products)
@@ -84,6 +91,7 @@ def _replace_outputs(job: Job, products: Products) -> None:
         except Exception as error:
             logger.exception("%s: its report could not be made.", names.scan)
             raise OutputError(f"Its tables were written, but not all of its report ({error!r}).") from None
+        return output_stamps(job)
 
 
 def _remove_earlier(job: Job) -> None:

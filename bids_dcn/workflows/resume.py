@@ -10,6 +10,8 @@ from bids_dcn.errors import DcnError
 from bids_dcn.files import read_json, write_json
 from bids_dcn.workflows.job import Job
 
+Stamps = dict[str, list[int]]
+
 
 def fingerprint(job: Job) -> str:
     """Changes with the input files, the options, the model and the version of bids-dcn."""
@@ -19,9 +21,14 @@ def fingerprint(job: Job) -> str:
     return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()
 
 
-def record_finished(job: Job, inputs: str) -> None:
-    """Note that a scan's outputs, as they now are, came from the inputs of that `fingerprint`."""
-    write_json(_record_path(job), {"inputs": inputs, "outputs": _stamps(job.names.existing(), "st_mtime_ns")})
+def output_stamps(job: Job) -> Stamps:
+    """The size and time of each of a scan's outputs."""
+    return _stamps(job.names.existing(), "st_mtime_ns")
+
+
+def record_finished(job: Job, inputs: str, outputs: Stamps) -> None:
+    """Note that these outputs came from the inputs of that `fingerprint`."""
+    write_json(_record_path(job), {"inputs": inputs, "outputs": outputs})
 
 
 def is_finished(job: Job) -> bool:
@@ -30,7 +37,7 @@ def is_finished(job: Job) -> bool:
         record = read_json(_record_path(job))
     except DcnError:
         return False
-    return record == {"inputs": fingerprint(job), "outputs": _stamps(job.names.existing(), "st_mtime_ns")}
+    return record == {"inputs": fingerprint(job), "outputs": output_stamps(job)}
 
 
 def _record_path(job: Job) -> Path:
@@ -39,7 +46,7 @@ def _record_path(job: Job) -> Path:
     return job.settings.work_dir / "finished" / output / job.names.qc.name.replace("_qc.json", ".json")
 
 
-def _stamps(paths: Iterable[Path], time: str) -> dict[str, list[int]]:
+def _stamps(paths: Iterable[Path], time: str) -> Stamps:
     stamps = {}
     for path in paths:
         with suppress(OSError):

@@ -32,13 +32,13 @@ def process_scan(job: Job, threads: int) -> OutputError | None:
 def _run(job: Job) -> None:
     inputs = fingerprint(job)
     graph = init_diffusion_wf() if job.settings.bundle.manifest.is_diffusion else init_anatomical_wf()
-    made, errors = run_graph(graph, job)
+    outputs, errors = run_graph(graph, job, "published")
     for error in errors:
         if isinstance(error, OutputError):
             raise error
         if not isinstance(error, DcnError):
             logger.error("%s: a step failed.", job.scan.name, exc_info=error)
-    if "published" not in made:
+    if outputs is None:
         publish_failure(job, *map(error_flag, errors))
     elif not errors:  # an error may not come again, so the next run tries again
-        record_finished(job, inputs)
+        record_finished(job, inputs, outputs)
