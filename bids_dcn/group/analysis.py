@@ -11,7 +11,7 @@ from bids_dcn.group.balance import Setting, compare_settings
 from bids_dcn.group.design import Design, build_design
 from bids_dcn.group.linear import OVERALL, compare_groups, fit_slope
 from bids_dcn.group.options import AUTO, GroupOptions
-from bids_dcn.group.participants import Participant, Participants, read_participants
+from bids_dcn.group.participants import TABLE_NAME, Participant, Participants, read_participants
 from bids_dcn.group.reliability import measure_reliability
 from bids_dcn.group.study import Study, gather_results, name_some, select_values
 from bids_dcn.reports.results import Row
@@ -43,11 +43,11 @@ def analyse(bids_dir: Path, output_dir: Path, options: GroupOptions) -> Analysis
 
     folders = [folder for root in (bids_dir, output_dir) for folder in root.glob("sub-*/")]
     known = {folder.name.removeprefix("sub-") for folder in folders}
-    table, rows = _read_table(bids_dir / "participants.tsv", known, options, warnings)
+    table, rows = _read_table(bids_dir / TABLE_NAME, known, options, warnings)
     matched_lines = {row.line for row in rows.values()}
     unmatched = [row.label for row in table.rows if row.line not in matched_lines] if table else []
     if unmatched:
-        warnings.append(f"These IDs of participants.tsv match no subject's folder: {name_some(unmatched)}.")
+        warnings.append(f"These IDs of {TABLE_NAME} match no subject's folder: {name_some(unmatched)}.")
     expected = set(options.subjects) or known.union(unmatched)
     without_result = [f"sub-{name}" for name in sorted(expected - {one.names.subject for one in results})]
     if without_result:

@@ -13,6 +13,8 @@ from pathlib import Path
 from bids_dcn.errors import DataError, UsageError
 from bids_dcn.files import read_json, read_text
 
+TABLE_NAME = "participants.tsv"
+
 _DELIMITERS = ("\t", ";", ",", "|")
 _ID_COLUMNS = ("participantid", "participant", "subjectid", "subject")
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "#null!", ".", "-", "–", "—", "?"}

@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+from bids_dcn.bids.dataset import list_subjects
 from bids_dcn.bids.derivatives import check_format, locked, remove_partials
 from bids_dcn.bids.names import sidecar
 from bids_dcn.errors import OutputError
 from bids_dcn.group.analysis import Analysis, analyse
 from bids_dcn.group.options import GroupOptions
 from bids_dcn.group.page import write_page
+from bids_dcn.group.participants import TABLE_NAME
 from bids_dcn.group.tables import TABLES, table_path, write_tables
 
 FOLDER_NAME = "group"
@@ -16,6 +18,9 @@ PAGE_NAME = "group.html"
 
 def run_group(bids_dir: Path, output_dir: Path, options: GroupOptions) -> Analysis:
     """Analyse a study and replace every output of an earlier group run. A refusal changes nothing."""
+    # The group level reads no image, so the table alone makes a dataset.
+    if not (bids_dir / TABLE_NAME).exists():
+        list_subjects(bids_dir)
     check_format(output_dir)
     analysis = analyse(bids_dir, output_dir, options)
     with locked(output_dir, FOLDER_NAME):

@@ -26,6 +26,11 @@ REFERENCES = {
         "microstructure assessment: example of application to temporal lobe epilepsy patients. "
         "In: Computational Diffusion MRI, 2021. doi:10.1007/978-3-030-73018-5_21"
     ),
+    "Hashemi et al., 2018": (
+        "Hashemi SR, Prabhu SP, Warfield SK, Gholipour A. Exclusive independent probability estimation using "
+        "deep 3D fully convolutional DenseNets: application to isointense infant brain MRI segmentation. "
+        "arXiv, 2018."
+    ),
     "Jensen and Helpern, 2010": (
         "Jensen JH, Helpern JA. MRI quantification of non-Gaussian water diffusion by kurtosis analysis. "
         "NMR in Biomedicine 2010;23:698–710. doi:10.1002/nbm.1518"
@@ -38,6 +43,10 @@ REFERENCES = {
         "Kim J, Patriat R, Kaplan J, Solomon O, Harel N. Deep cerebellar nuclei segmentation via "
         "semi-supervised deep context-aware learning from 7T diffusion MRI. "
         "IEEE Access 2020;8:101550–101568. doi:10.1109/ACCESS.2020.2998537"
+    ),
+    "Liu et al., 2019": (
+        "Liu et al. Accurate automatic segmentation of amygdala subnuclei and modeling of uncertainty via "
+        "Bayesian fully convolutional neural network. arXiv:1902.07289, 2019."
     ),
     "Shrout and Fleiss, 1979": (
         "Shrout PE, Fleiss JL. Intraclass correlations: uses in assessing rater reliability. "

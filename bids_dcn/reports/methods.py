@@ -21,7 +21,17 @@ _LOCALISERS = {
     "cnn": "a convolutional network on the whole head (after Beliveau et al., 2021)",
     "registration": "affine registration to a reference image",
 }
-_ARCHITECTURES = {"unet": "U-Net", "dcn-net": "DCN-Net (Kim et al., 2020)"}
+_ARCHITECTURES = {
+    "unet": "U-Net",
+    "dcn-net": "DCN-Net (Kim et al., 2020)",
+    "dilated-2d": "2D dilated network (Gaviraghi et al., 2021)",
+    "amygnet": "AmygNet (Liu et al., 2019)",
+    "fc-densenet": "FC-DenseNet (after Hashemi et al., 2018)",
+    "dilated-fc-densenet": "dilated FC-DenseNet (Kim et al., 2020)",
+    "attention-unet": "Attention U-Net",
+    "vnet": "V-Net",
+    "unet++": "U-Net++",
+}
 
 
 def join_words(words: Sequence[str]) -> str:
@@ -74,8 +84,10 @@ def _segmentation(model: dict[str, Any], *, is_diffusion: bool) -> list[str]:
         else f"{join_words(model['inputs'])} image{'s' * (len(model['inputs']) > 1)}"
     )
     members = Counter(_ARCHITECTURES.get(name, name) for name in model["architectures"])
-    networks = join_words([f"{count} × {name}" if count > 1 else name for name, count in members.items()])
-    if members.total() > 1:
+    networks = join_words([f"{count} × {name}" for name, count in members.items()])
+    if members.total() == 1:
+        networks = f"a single {next(iter(members))}"
+    elif members:
         networks = f"which averages the probabilities of {networks}"
     named = f"the model {model['name']} (SHA-256 {model['checksum'][:12]})"
     sentences = [f"They were segmented on the {image} by {', '.join(filter(None, (named, networks)))}."]

@@ -200,6 +200,16 @@ def test_a_faulty_participants_table_stops_only_the_tests(study, capsys):
         study.run(*GROUP)
 
 
+def test_the_dataset_must_exist_and_needs_a_table_only_for_tests(study):
+    (study.bids_dir / "participants.tsv").unlink()
+    study.run()
+    with pytest.raises(MissingInputError, match=r"participants\.tsv does not exist"):
+        study.run(*GROUP)
+    shutil.rmtree(study.bids_dir)
+    with pytest.raises(MissingInputError, match="input folder"):
+        study.run()
+
+
 def test_unmatched_ids_are_named(study, capsys):
     study.set_column("participant_id", [*range(1, 12), "99"])
     study.run(*GROUP)
