@@ -38,11 +38,11 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path} cannot be read: permission denied.")
 
 
-def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
+def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES, legacy: bool = True) -> str:
     """Text with no byte-order mark and with ``\\n`` line ends.
 
     Reads UTF-8, UTF-16 and UTF-32. Anything else is taken as Windows-1252, which keeps the ASCII of
-    every legacy code page, and so all numbers and BIDS labels.
+    every legacy code page, and so all numbers and BIDS labels. Without ``legacy`` it is refused.
     """
     require_file(path)
     if (size := path.stat().st_size) > max_bytes:
@@ -54,6 +54,9 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise DataError(f"{path} is marked as {encoding} but is not: {error.reason}.") from None
+        if not legacy:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise DataError(f"{path} is not UTF-8 at line {line}. Save it as UTF-8.") from None
         text = raw.decode("cp1252", errors="replace")
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:

@@ -29,7 +29,9 @@ def draft_manifest(config: Config, base: Bundle, output: Path) -> Manifest:
         raise UsageError("model.boxes takes no members or prior: training writes them.")
     if changed & {"inputs", "labels"}:
         inherited["qc"] = {}
-    # A model that no real tracing has shaped, here or in its base, has met only simulated truth.
+    if "inputs" in changed and given["inputs"][0]["suffixes"] != inherited["inputs"][0]["suffixes"]:
+        inherited["references"] = ()
+    # Without tracings nothing checks the model on real scans, unless its base was checked.
     inherited["experimental"] = not config.has_labels and (
         base.manifest.experimental or not config.model.fine_tune
     )

@@ -208,13 +208,16 @@ def resolve_path(text: str, folder: Path) -> Path:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, max_bytes=MAX_CONFIG_BYTES)
+    # A guess at a code page could silently change a folder's name.
+    text = read_text(path, max_bytes=MAX_CONFIG_BYTES, legacy=False)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = ""
         if re.search("[“”‘’]", text):  # noqa: RUF001
             hint = " It has curly quotation marks; TOML needs straight ones."
+        elif "\N{NO-BREAK SPACE}" in text:
+            hint = " It has no-break spaces; TOML needs plain ones."
         elif "\\" in text:
             hint = " Write paths with / between folders."
         raise UsageError(f"{path} is not valid TOML: {error}.{hint}") from None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_dcn import __version__
-from bids_dcn.errors import DataError, DcnError, OutputError
+from bids_dcn.errors import DataError
 from bids_dcn.files import read_json, write_json
 from bids_dcn.geometry import Grid, Volume
 from bids_dcn.images import open_image, read_volume
@@ -69,9 +69,7 @@ def locate_scans(
                     location = locate(read_volume(scan.images[0]), localiser, references, device=device)
                     write_json(stored, asdict(location))
                 located.append(_checked(scan, _read_location(scan, stored), manifest))
-            except OutputError:
-                raise
-            except DcnError as error:
+            except DataError as error:
                 if scan.labels:
                     faults.append(error)
                 else:

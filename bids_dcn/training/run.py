@@ -51,7 +51,7 @@ def train_bundle(
         raise UsageError(
             f"{config.cross_validation.folds} folds need as many people with labels; there are {n_people}."
         )
-    references = [base.folder / stored.file for stored in base.manifest.references]
+    references = [base.folder / stored.file for stored in manifest.references]
     if config.model.references is not None:
         references = [resolve_path(text, folder) for text in config.model.references]
     settings = _settings(config, base, scans, references, localiser)

@@ -90,6 +90,11 @@ class Trainer:
             seed,
         )
         with progress(name, training.steps) as update:
+
+            def report(history: History) -> None:
+                self.histories[name] = history  # so that an interrupted run has its curves too
+                update(len(history.losses), _status(history))
+
             history = train_network(
                 learner.network,
                 batches,
@@ -98,7 +103,7 @@ class Trainer:
                 device=self.device,
                 checkpoint=self.checkpoints / f"{name}.safetensors",
                 validate=(lambda _: self._validation_loss(learner)) if self.validation else None,
-                progress=lambda history: update(len(history.losses), _status(history)),
+                progress=report,
             )
         ending = ", stopped early" if history.stopped_early else ""
         say(f"{name}: {len(history.losses)} steps{ending}, {_status(history)}")

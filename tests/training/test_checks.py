@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bids_dcn.errors import DataError
 from bids_dcn.geometry import Volume
 from bids_dcn.images import write_volume
 from bids_dcn.simulate.head import LABELS
@@ -128,3 +129,9 @@ def test_a_config_as_windows_saves_it_lies_over_its_preset(tmp_path, encoding):
     (tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     config = read_config(tmp_path / "a.toml")
     assert (config.output, config.training.steps, config.training.loss) == ("modèle", 7, "hybrid")
+
+
+def test_a_legacy_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "a.toml").write_bytes('\noutput = "modèle"'.encode("gbk"))
+    with pytest.raises(DataError, match="not UTF-8 at line 2"):
+        read_config(tmp_path / "a.toml")

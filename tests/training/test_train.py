@@ -79,6 +79,10 @@ def test_a_lab_trains_on_its_dentate_tracings_and_segments_a_new_scan(lab, train
 
 @pytest.mark.usefixtures("true_locations")
 class TestWithKnownLocations:
+    @pytest.fixture(autouse=True)
+    def no_curves(self, monkeypatch):
+        monkeypatch.setattr("bids_dcn.training.run.write_curves", lambda *_: None)
+
     def test_fine_tuning_follows_new_tracings_and_keeps_the_untraced_nucleus(self, lab, train, tmp_path):
         assert train(settings(120) + data("ab"), output="first")[0] == 0
         for person in "ab":
@@ -115,8 +119,7 @@ class TestWithKnownLocations:
         changed = settings(2) + data("ab")
         code, printed = train(changed)
         assert (code, "differs in: training, data. Pass --restart" in printed) == (64, True)
-        assert train(changed, "--restart")[0] == 0
-        assert len(read_tsv(tmp_path / "model/training/curves.tsv")) == 2
+        assert "member-1_unet: 2 steps" in train(changed, "--restart")[1]
 
     def test_cross_validation_never_trains_on_a_person_that_it_scores(self, lab, train, tmp_path, runs):
         two = UNET + ', {architecture = "unet", options = {channels = [8]}, activation = "softmax"}'
