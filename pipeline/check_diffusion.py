@@ -11,10 +11,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 from bids_dcn.dwi import models
-from bids_dcn.dwi.denoise import denoise
+from bids_dcn.dwi.denoise import denoise, patch_shape
 from bids_dcn.dwi.fit import Fit, fit_models
 from bids_dcn.dwi.gibbs import remove_ringing
 from bids_dcn.dwi.gradients import read_bvals, read_bvecs
@@ -136,12 +137,16 @@ def denoising_gaps(image: Path, folder: Path) -> tuple[float, float]:
     """Our noise level over that of ``dwidenoise``, and the RMS difference in units of its noise level."""
     volume = read_volume(image)
     middle = volume.crop(tuple(slice(max(size // 2 - 12, 0), size // 2 + 12) for size in volume.grid.shape))
+    extent = "5,5,5"
+    if middle.grid.shape[2] < 5:  # the two can then take the same patch only within one slice
+        middle = middle.crop((slice(None), slice(None), slice(1)))
+        extent = ",".join(map(str, patch_shape(middle.grid.shape, middle.data.shape[3])))
     raw, clean, noise = (folder / f"{name}.nii" for name in ("raw", "clean", "noise"))
     write_volume(raw, middle)
     ours, sigma = denoise(np.moveaxis(middle.data, -1, 0))
-    extent = "5,5,5" if middle.grid.shape[2] >= 5 else "11,11,1"
     mrtrix("dwidenoise", raw, clean, "-noise", noise, "-extent", extent)
-    theirs, their_sigma = np.moveaxis(read_volume(clean).data, -1, 0), read_volume(noise).data
+    theirs, their_sigma = (np.asarray(nib.Nifti1Image.from_filename(path).dataobj) for path in (clean, noise))
+    theirs, their_sigma = np.moveaxis(theirs, -1, 0), their_sigma.reshape(sigma.shape)
     return float(np.median(sigma / their_sigma)), _rms(ours - theirs) / _rms(their_sigma)
 
 
@@ -169,7 +174,7 @@ def _print_simulation(_: Path, folder: Path) -> None:
     print(f"Worst (and mean) error of {2 * N_HEADS} dentates, against the same head without noise or motion")
     still = Protocol(snr=20)
     moving = replace(still, motion_mm=2, motion_deg=2)
-    protocols = {"still": still, "2 mm, 2°": moving, "2 mm, 2°, 2% eddy": replace(moving, eddy=0.02)}
+    protocols = {"still": still, "2 mm, 2°": moving}
     errors: dict[tuple[str, str], list[np.ndarray]] = {}
     misplaced: dict[str, list[np.ndarray]] = {}
     for seed in range(N_HEADS):
@@ -202,7 +207,7 @@ def _print_tensor(data: Path, folder: Path) -> None:
     for image in sorted((data / "bids").rglob("*_dwi.nii.gz")):
         dseg = read_volume(data / "reference" / image.name.replace("_dwi", "_dseg"))
         print(f"  {image.name}")
-        for steps, ignore in (("no steps", OPTIONAL_STEPS), ("Gibbs alone", ["motion"]), ("all steps", ())):
+        for steps, ignore in (("no steps", OPTIONAL_STEPS), ("all steps", ())):
             gaps = tensor_gaps(image, dseg, folder, ignore)
             print(f"    {steps}:", *(f"{name} {np.round(100 * gap, 1)}" for name, gap in gaps.items()))
 

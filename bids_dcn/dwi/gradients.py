@@ -9,6 +9,7 @@ from bids_dcn.errors import DataError
 from bids_dcn.files import read_text
 
 MAX_GRADIENT_BYTES = 2**20
+_MAX_BVAL = 1e12  # far above any in s/m²
 _SHELL_WIDTH = 0.06
 _MIN_SHELL_WIDTH = 60.0
 _SEPARATORS = re.compile(r"[\s;]+")
@@ -21,7 +22,7 @@ def read_bvals(path: Path) -> np.ndarray:
     if min(table.shape) != 1:
         raise DataError(f"{path} has {len(table)} rows of {table.shape[1]}; one row of b-values is needed.")
     bvals = table.ravel()
-    if (wrong := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
+    if (wrong := np.flatnonzero(~((bvals >= 0) & (bvals <= _MAX_BVAL)))).size:
         raise DataError(f"{path} has the b-value {bvals[wrong[0]]:g} for volume {wrong[0] + 1}.")
     return bvals
 
@@ -32,7 +33,7 @@ def read_bvecs(path: Path) -> np.ndarray:
     if 3 not in table.shape:
         raise DataError(f"{path} has {len(table)} rows of {table.shape[1]}; three rows are needed.")
     bvecs = table.T if len(table) == 3 else table
-    return np.where((np.abs(bvecs) < 1e100).all(axis=1, keepdims=True), bvecs, 0.0)
+    return np.where((np.abs(bvecs) < 1e6).all(axis=1, keepdims=True), bvecs, 0.0)
 
 
 def fsl_to_world(affine: np.ndarray) -> np.ndarray:

@@ -69,8 +69,9 @@ def estimate_motion(
 
     for group in groups:
         _align_group(space, images, poses, group, [_most_typical(space, images, poses, group)], RIGID)
-        _align_group(space, images, poses, group, group, WITH_EDDY if fits_eddy else RIGID)
     if fits_eddy:
+        for group in groups:
+            _align_group(space, images, poses, group, group, WITH_EDDY)
         poses[:, 6:] = _eddy_model(series, poses[:, 6:], groups)
         size = np.abs(poses[:, 6:]).max()
         step = Step("eddy", True, f"Stretch and shear, linear in the gradient, of up to {size:.1%}.")

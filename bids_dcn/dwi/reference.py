@@ -12,7 +12,8 @@ from bids_dcn.dwi.series import Frame, Series
 from bids_dcn.geometry import Grid, Slices, Volume, resample, transform_points
 from bids_dcn.resources import thread_map
 
-MIN_LIKENESS = 0.9
+MIN_LIKENESS = 0.96
+"""The correlation of two blurred b0s, once aligned. In one real run it is about 0.99."""
 STILL_VOXELS = 0.1
 """A b0 that moved by less is averaged as it is."""
 _MIN_POINTS = 500

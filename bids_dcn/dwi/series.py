@@ -13,7 +13,7 @@ from bids_dcn.dwi.layout import Layout, read_layout, to_ras_order
 from bids_dcn.dwi.weighting import Weighting, by_brightness, interpret
 from bids_dcn.errors import DataError
 from bids_dcn.flags import Flag
-from bids_dcn.geometry import Grid, Slices, Volume
+from bids_dcn.geometry import Grid, Slices, Volume, sample
 from bids_dcn.images import MAX_TOTAL_VOXELS, ImageFile, open_image
 
 DEFAULT_B0_THRESHOLD = 50.0
@@ -171,25 +171,37 @@ def _levels(frames: Sequence[Frame]) -> np.ndarray:
     )
 
 
+def _gain(b0: Frame, target: Frame) -> float | None:
+    """What brings one b0 to the brightness of another, judged at the same places in the world."""
+    sparse = (slice(None, None, 2),) * 3
+    wanted, points = target.read(sparse), target.layout.grid.crop(sparse).points()
+    found = sample(Volume(b0.read(), b0.layout.grid.affine), points, order=0, fill=0)
+    seen = (found > 0) & (wanted > 0)
+    if not seen.any():
+        return None
+    wanted, found = wanted[seen], found[seen]
+    # Voxels chosen for being bright in one image alone would favour it.
+    head = wanted / wanted.mean() + found / found.mean() >= 1.5
+    return float(np.median(wanted[head] / found[head]))
+
+
 def _joined(parts: Sequence[Series], names: Sequence[str]) -> Series:
     """One series, with every run brought to the b0 brightness of the first that has a b0."""
-    b0_levels = [
-        float(np.median(_levels([part.frames[index] for index in np.flatnonzero(part.is_b0)])))
-        if part.is_b0.any()
-        else 0.0
-        for part in parts
-    ]
-    target = next((level for level in b0_levels if level > 0), 0.0)
+    b0s = [part.frames[part.is_b0.argmax()] if part.is_b0.any() else None for part in parts]
+    first = next(b0 for b0 in b0s if b0)
     flags = [flag for part in parts for flag in part.flags]
     frames = []
-    for part, name, level in zip(parts, names, b0_levels, strict=True):
-        gain = target / level if level > 0 else 1.0
+    for part, name, b0 in zip(parts, names, b0s, strict=True):
+        gain = _gain(b0, first) if b0 else None
+        if gain is None:
+            message = (
+                f"{name} has no b0 to compare, so it was assumed to share the other runs' intensity scale."
+            )
+            flags.append(Flag("run_without_b0", "warn", message))
+            gain = 1.0
         frames += [
             replace(one, slope=one.slope * gain, intercept=one.intercept * gain) for one in part.frames
         ]
-        if level <= 0:
-            message = f"{name} has no b0, so its intensity scale was assumed to be that of the other runs."
-            flags.append(Flag("run_without_b0", "warn", message))
     flags.append(Flag("runs_combined", "info", f"These runs were combined: {', '.join(names)}."))
     return Series(
         parts[0].grid,

@@ -32,7 +32,8 @@ def interpret(
 ) -> Weighting:
     """Check a table against ``levels``, the mean brightness of the head in each volume."""
     lengths = np.linalg.norm(bvecs, axis=1)
-    has_direction = lengths > _ZERO_LENGTH
+    # Some converters mark a trace image with the vector (100, 100, 100).
+    has_direction = (lengths > _ZERO_LENGTH) & ~(bvecs == 100).all(axis=1)
     bvals, unit_flags = _in_usual_units(name, bvals, levels)
     bvals, length_flags = _with_lengths(name, bvals, lengths, levels, has_direction & (bvals > b0_threshold))
     flags = [*unit_flags, *length_flags]

@@ -1,0 +1,97 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bids_dcn.bids.tsv import read_tsv
+from bids_dcn.cli.dcn import main
+from bids_dcn.errors import OutputError
+from bids_dcn.geometry import transform_points
+from bids_dcn.simulate.acquisition import CEREBELLUM, acquire
+from bids_dcn.simulate.head import draw_head
+from bids_dcn.simulate.study import TRUTH_FOLDER, write_study
+from pipeline.check_diffusion import analyse_simulated
+
+B0 = replace(CEREBELLUM, shells=((0, 1),), snr=math.inf, bias=0)
+
+
+def volumes(scan):
+    return scan.shares.data.sum(axis=(0, 1, 2)) * scan.shares.grid.voxel_mm3
+
+
+def test_true_volumes_do_not_depend_on_the_voxels():
+    head = draw_head(3)
+    found = [volumes(acquire(head, replace(B0, voxel_mm=size))) for size in ((2, 2, 2), (1.8, 1.8, 5))]
+    np.testing.assert_allclose(found[0][:2], found[1][:2], rtol=0.01)
+    assert (np.abs(found[0] - [700, 700, 60, 60]) < [200, 200, 25, 25]).all()
+
+
+def test_a_smaller_left_dentate_changes_nothing_else():
+    head = replace(draw_head(3), dentate_volume=(1, 1))
+    whole, shrunken = acquire(head, B0), acquire(replace(head, dentate_volume=(0.6, 1)), B0)
+    np.testing.assert_allclose(volumes(shrunken)[:2] / volumes(whole)[:2], [0.6, 1], atol=0.02)
+    changed = np.argwhere(np.abs(whole.dwi.data - shrunken.dwi.data) > 10)
+    in_reference = transform_points(np.linalg.inv(head.reference_to_scan) @ whole.dwi.affine, changed)
+    assert np.linalg.norm(in_reference - [-15.7, -58.3, -36.2], axis=1).max() < 20
+    assert in_reference[:, 0].max() < 0
+
+
+def test_contrast_and_noise_are_as_asked():
+    head = draw_head(3)
+    plain, dark = (acquire(replace(head, dentate_contrast=contrast), B0) for contrast in (0, 0.4))
+    core = plain.shares.data[..., :2].max(axis=-1) > 0.9
+    assert plain.dwi.data[core].mean() == pytest.approx(1000, rel=0.15)
+    assert dark.dwi.data[core].mean() / plain.dwi.data[core].mean() == pytest.approx(0.63, abs=0.05)
+    noisy = acquire(replace(head, dentate_contrast=0), replace(B0, snr=20))
+    assert (noisy.dwi.data - plain.dwi.data)[plain.dwi.data > 500].std() == pytest.approx(50, rel=0.03)
+    floor = (noisy.dwi.data**2 - plain.dwi.data**2)[plain.dwi.data < 100].mean()
+    assert floor == pytest.approx(2 * 50**2, rel=0.1)
+
+
+def test_a_perfect_scan_gives_the_true_metrics_within_partial_volume(tmp_path):
+    head = draw_head(3)
+    result = analyse_simulated(acquire(head, replace(CEREBELLUM, snr=math.inf)), tmp_path, ["motion"])
+    truth = head.dentate.metrics()
+    for name, tolerance in (("md", 0.04), ("mk", 0.06), ("fa", 0.2)):
+        np.testing.assert_allclose(result.dentate(name), truth[name], rtol=tolerance)
+
+
+def test_a_study_repeats_and_plants_its_effect_in_patients(tmp_path):
+    for name, loss in (("plain", 0), ("planted", 0.2)):
+        write_study(tmp_path / name, seed=4, protocol=replace(B0, snr=30), left_dentate_loss=loss)
+    image = "sub-01/dwi/sub-01_dwi.nii.gz"
+    assert (tmp_path / "plain" / image).read_bytes() == (tmp_path / "planted" / image).read_bytes()
+    assert [row["group"] for row in read_tsv(tmp_path / "plain" / "participants.tsv")] == [
+        "control",
+        "patient",
+    ]
+    plain, planted = (
+        np.array([row["volume_mm3"] for row in read_tsv(path)[:2]], float)
+        for path in sorted(tmp_path.glob(f"*/{TRUTH_FOLDER}/sub-02/dwi/*_stats.tsv"))
+    )
+    np.testing.assert_allclose(planted / plain, [0.8, 1], atol=0.01)
+
+    write_study(tmp_path / "plain", protocol=B0)
+    with pytest.raises(OutputError, match="sub-02"):
+        write_study(tmp_path / "plain", subjects=1, protocol=B0)
+
+
+def test_the_command_writes_a_study(tmp_path):
+    assert main(["simulate", str(tmp_path / "study"), "--subjects", "1", "--voxel-size", "5"]) == 0
+    bvals = np.loadtxt(tmp_path / "study" / "sub-01" / "dwi" / "sub-01_dwi.bval")
+    assert set(bvals) == {0, 1000, 2000}
+
+
+def test_a_foreign_folder_is_left_alone(tmp_path, capsys):
+    (tmp_path / "dataset_description.json").write_text('{"Name": "Real"}')
+    assert main(["simulate", str(tmp_path)]) == 73
+    assert "not empty" in capsys.readouterr().err and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "option", [["--subjects", "0"], ["--seed", "-1"], ["--snr", "nan"], ["--motion", "x"]]
+)
+def test_a_bad_option_is_a_usage_error(tmp_path, option):
+    with pytest.raises(SystemExit, match="64"):
+        main(["simulate", str(tmp_path), *option])
