@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bids_dcn.cli.common import add_compute_options
-from bids_dcn.resources import available_cpus
+from bids_dcn.resources import available_cpus, limit_threads
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
     from bids_dcn.segment.device import resolve_device
     from bids_dcn.training.run import train_bundle
 
-    torch.set_num_threads(min(torch.get_num_threads(), available_cpus()))
+    limit_threads(min(torch.get_num_threads(), available_cpus()))
     train_bundle(
         arguments.config,
         localiser=arguments.localiser,
