@@ -11,7 +11,7 @@ from bids_dcn.segment.crop import box_in_scan, cut_box, normalise
 from bids_dcn.training.tracings import label_shares
 
 MARGIN = 6  # voxels
-INNER = (..., *[slice(MARGIN, -MARGIN)] * 3)
+INNER = (slice(None), *[slice(MARGIN, -MARGIN)] * 3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,7 @@ class Batches:
             shares = read_at(example.shares, points)
         both = np.concatenate([image, shares])
         if self.training.patch_shape:
-            both = both[(..., *balanced_patch(shares, self.training.patch_shape, rng))]
+            both = both[(slice(None), *balanced_patch(shares, self.training.patch_shape, rng))]
         if self.augmentation.half_turns:
             both = half_turn(both, rng)
         return both[: len(image)], both[len(image) :]
