@@ -5,13 +5,15 @@ DEMO := demo
 
 .PHONY: demo test
 
+# Two subjects and their table, then four more for a comparison of groups.
 demo: $(VENV)/.installed
 	rm -rf $(DEMO)
-	$(BIN)/dcn simulate $(DEMO)/bids --subjects 2
+	$(BIN)/dcn simulate $(DEMO)/bids --subjects 2 --left-dentate-loss 0.2
 	$(BIN)/bids-dcn $(DEMO)/bids $(DEMO)/out participant
-	$(BIN)/bids-dcn $(DEMO)/bids $(DEMO)/out group
-	@$(BIN)/python -c "import pandas; print(pandas.read_table('$(DEMO)/out/group/stats.tsv')[['participant_id', 'nucleus', 'hemi', 'volume_mm3', 'fa', 'md', 'mk', 'qc']].to_string(index=False))"
-	@echo "Open $(DEMO)/out/sub-01.html and $(DEMO)/out/group.html"
+	@$(BIN)/python -m pipeline.demo_table $(DEMO)/out
+	$(BIN)/dcn simulate $(DEMO)/bids --subjects 6 --left-dentate-loss 0.2
+	$(BIN)/bids-dcn $(DEMO)/bids $(DEMO)/out participant --participant-label 03 04 05 06
+	$(BIN)/bids-dcn $(DEMO)/bids $(DEMO)/out group --group-column group
 
 test: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -24,3 +26,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --constraint constraints.txt torch
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+include pipeline/containers.mk

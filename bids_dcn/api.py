@@ -42,7 +42,7 @@ def segment(
 ) -> Result:
     """Segment one scan, given as a 3D file or nibabel image for each contrast that the model takes.
 
-    An unusable file or option raises `DcnError`. A readable image that cannot be trusted has the status ``fail``.
+    An unusable file or option raises `DcnError`. An image that cannot be trusted has the status ``fail``.
     """
     bundle = load_bundle(model if isinstance(model, str) else Path(model))
     read = [_read(image) for image in images]

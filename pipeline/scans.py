@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_dcn.dwi.reference import mean_b0
+from bids_dcn.dwi.series import RunFiles, load_series
 from bids_dcn.geometry import Volume
 from bids_dcn.images import read_volume
 
@@ -20,12 +22,20 @@ class Scan:
     person: str
 
     def b0(self) -> Volume:
-        """The image, or the mean b0 of the series."""
+        """The image, or the plain mean of the series' b0 volumes. The recipes use this."""
         volume = read_volume(self.path)
         if volume.data.ndim == 3:
             return volume
         bvals = np.loadtxt(str(self.path).replace(".nii.gz", ".bval"))
         return Volume(volume.data[..., bvals <= 50].mean(-1), volume.affine)
+
+    def aligned_b0(self) -> Volume:
+        """The image, or the mean b0 as bids-dcn makes it. The checks use this."""
+        if "_dwi." not in self.path.name:
+            return read_volume(self.path)
+        stem = self.path.with_suffix("")
+        files = RunFiles(self.path, stem.with_suffix(".bval"), stem.with_suffix(".bvec"))
+        return mean_b0(load_series([files])).volume
 
 
 def real_scans(data: Path, *uses: str) -> list[Scan]:

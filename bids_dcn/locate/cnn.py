@@ -17,7 +17,7 @@ WEIGHTS = MODELS_DIR / "localiser" / "weights.safetensors"
 VOXEL_MM = 3.0
 CELL_VOXELS = 3
 _COORDINATE_SCALE_MM = 50.0
-_MAX_FIELD_MM = 330.0
+_CELLS_PER_AXIS = (20, 36)  # from what it was trained on to any field of view that holds a head
 _FOCUS_MM = 45.0
 _MIN_CELLS = 60
 _OUTLIER_MM = 6.0
@@ -54,7 +54,7 @@ def scale_intensity(image: np.ndarray) -> np.ndarray:
 def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess | None:
     """The affine that fits best around ``focus``, a reference point. None if no brain is seen."""
     whole = volume.grid.upright(VOXEL_MM * CELL_VOXELS)
-    n_cells = np.clip(whole.shape, 8, _MAX_FIELD_MM // (VOXEL_MM * CELL_VOXELS))
+    n_cells = np.clip(whole.shape, *_CELLS_PER_AXIS)
     cells = Grid.centred(whole.corners().mean(0), n_cells, VOXEL_MM * CELL_VOXELS)
     grid = Grid.centred(whole.corners().mean(0), n_cells * CELL_VOXELS, VOXEL_MM)
     image = torch.from_numpy(scale_intensity(resample(smooth_to(volume, VOXEL_MM), grid, fill=0).data))

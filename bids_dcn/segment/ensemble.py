@@ -18,13 +18,14 @@ _NEGLIGIBLE = 0.02
 
 
 def predict_box(
-    channels: list[Volume], bundle: Bundle, box: Box, placements: list[np.ndarray], device: str
+    channels: list[Volume], bundle: Bundle, box: Box, sides: list[Grid], device: str
 ) -> np.ndarray:
-    """Probabilities (placement, view, structure, X, Y, Z) on the box's grid. A view is a member in a pose.
+    """Probabilities (side, view, structure, X, Y, Z) on the box's grid. A view is a member in a pose.
 
-    Each placement is an affine from the box's frame to the scan.
+    ``sides`` are the box's places in the scan.
     """
     torch.set_num_threads(thread_limit())
+    placements = [side.affine @ np.linalg.inv(box.grid.affine) for side in sides]
     views = []
     for number, member in enumerate(box.members):
         network = load_network(bundle.folder, member, len(channels), len(box.structures)).to(device)
@@ -36,9 +37,9 @@ def predict_box(
         ]
         batch = torch.from_numpy(np.stack(images)).to(device)
         predicted = predict_probabilities(network, batch, member, seed=number).cpu().numpy()
-        for grid, sides in zip(posed, np.split(predicted, len(posed)), strict=True):
+        for grid, by_side in zip(posed, np.split(predicted, len(posed)), strict=True):
             views.append(
-                [[_undo_pose(Volume(part, grid.affine), box.grid) for part in side] for side in sides]
+                [[_undo_pose(Volume(part, grid.affine), box.grid) for part in side] for side in by_side]
             )
     return np.swapaxes(views, 0, 1)
 

@@ -1,18 +1,20 @@
 """Segmenting one scan: locate, predict each box, return to the scan's grid, and check."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from bids_dcn import template
 from bids_dcn.errors import UsageError
-from bids_dcn.geometry import MIRROR, Volume
+from bids_dcn.geometry import Volume
 from bids_dcn.images import read_volume
 from bids_dcn.locate.auto import locate
 from bids_dcn.locate.location import Location
-from bids_dcn.measure.image_qc import Evidence, check_location, check_nuclei
+from bids_dcn.measure.image_qc import check_location, check_outlines
+from bids_dcn.measure.outline import Outline
 from bids_dcn.segment.bundle import Bundle
-from bids_dcn.segment.crop import cut_box
+from bids_dcn.segment.crop import box_in_scan, cut_box
 from bids_dcn.segment.ensemble import clean_up, predict_box
 from bids_dcn.segment.native import label_map, voxel_shares
 from bids_dcn.segment.result import Segmentation
@@ -38,24 +40,25 @@ def segment_scan(
         )
     grid = channels[0].grid
     location = location or locate(channels[0], localiser, bundle_references(bundle), device=device)
-    flags, measures = check_location(location, manifest)
+    flags = check_location(location, manifest)
+    measures: dict[str, Any] = {"localiser_score": location.score}
 
     shares = np.zeros((*grid.shape, len(manifest.labels)), np.float32)
     uncertainty = np.zeros(grid.shape, np.float32)
     intervals = np.zeros((len(manifest.labels), 2))
     if location.found:
-        evidence = sorted(
+        outlines = sorted(
             _predict(list(channels), bundle, location, device), key=lambda item: item.label.index
         )
-        for column, item in enumerate(evidence):
+        for column, item in enumerate(outlines):
             block, views = voxel_shares(item.views, item.grid, grid)
             shares[(*block, column)] = views.mean(0)
             uncertainty[block] = np.maximum(uncertainty[block], views.std(0))
             volumes = views.sum((1, 2, 3), dtype=float) * grid.voxel_mm3
             intervals[column] = volumes.min(), volumes.max()
         shares /= np.maximum(shares.sum(-1, keepdims=True), 1)
-        nucleus_flags, nucleus_measures = check_nuclei(evidence, grid, manifest)
-        flags, measures = flags + nucleus_flags, measures | nucleus_measures
+        nucleus_flags, measures["nuclei"] = check_outlines(outlines, grid, manifest)
+        flags += nucleus_flags
     return Segmentation(
         labels=manifest.labels,
         dseg=Volume(label_map(shares, [label.index for label in manifest.labels]), grid.affine),
@@ -69,24 +72,23 @@ def segment_scan(
 
 
 def bundle_references(bundle: Bundle) -> list[Volume]:
-    """The images that a bundle's scans are registered to. A diffusion bundle that names none has the template."""
+    """The images to register a bundle's scans to. A diffusion bundle that names none has the template."""
     if bundle.manifest.is_diffusion and not bundle.manifest.references:
         return [template.head_b0()]
     return [read_volume(bundle.folder / stored.file) for stored in bundle.manifest.references]
 
 
-def _predict(channels: list[Volume], bundle: Bundle, location: Location, device: str) -> Iterator[Evidence]:
+def _predict(channels: list[Volume], bundle: Bundle, location: Location, device: str) -> Iterator[Outline]:
     for box in bundle.manifest.boxes:
         sides = (False, True) if box.mirror else (False,)
-        placements = [location.reference_to_scan @ (MIRROR if mirrored else np.eye(4)) for mirrored in sides]
+        grids = [box_in_scan(box, location.reference_to_scan, mirrored=mirrored) for mirrored in sides]
         priors = (
             read_volume(bundle.folder / box.prior.file).data.reshape(*box.shape, -1) if box.prior else None
         )
-        predicted = predict_box(channels, bundle, box, placements, device)
-        for mirrored, placement, side in zip(sides, placements, predicted, strict=True):
-            grid = box.grid.moved(placement)
+        predicted = predict_box(channels, bundle, box, grids, device)
+        for mirrored, grid, side in zip(sides, grids, predicted, strict=True):
             image = cut_box(channels[0], grid)
             for column, label in enumerate(bundle.manifest.box_labels(box, mirrored=mirrored)):
                 prior = None if priors is None else priors[..., column]
                 views = clean_up(side[:, column], prior, largest_component=box.largest_component)
-                yield Evidence(label, grid, image, views, prior)
+                yield Outline(label, grid, image, views, prior)

@@ -16,15 +16,15 @@ LIMITS = {
     "dentate": Limits(
         volume_mm3=(300, 1300),
         max_voxel_mm=3.5,
-        min_contrast=0.12,
-        min_cnr=0.8,
+        min_contrast=0.11,
+        min_cnr=1.0,
         min_agreement=0.8,
         max_lesion_share=0.4,
     ),
     "interposed": Limits(
         volume_mm3=(10, 130),
         max_voxel_mm=1.5,
-        min_contrast=0.08,
+        min_contrast=0.06,
         min_cnr=0.5,
         min_agreement=0.6,
         max_lesion_share=0.8,

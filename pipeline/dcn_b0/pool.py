@@ -27,17 +27,17 @@ class Pool:
         return self.make_sampler()
 
     def batch(self, step: int, n_heads: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Both scans (head, 2, X, Y, Z) and the shares (head, nucleus, X, Y, Z) of some heads.
+        """A scan (head, 1, X, Y, Z) and the shares (head, nucleus, X, Y, Z) of some heads.
 
-        Each pass through the pool has its own order, and swaps the two scans.
+        Each pass through the pool has its own order, and takes the other scan.
         """
         visit, start = divmod(step * n_heads, _HEADS_PER_FILE)
         epoch, place = divmod(visit, self.n_files)
         index = int(np.random.default_rng([seed, epoch]).permutation(self.n_files)[place])
         chosen = np.random.default_rng([seed, visit, 1]).permutation(_HEADS_PER_FILE)[start : start + n_heads]
         heads = self._heads(index)
-        scans = heads["scans"][chosen].astype(np.float32)
-        return np.roll(scans, epoch + seed, axis=1), heads["shares"][chosen] / np.float32(255)
+        scans = heads["scans"][chosen, (epoch + seed) % 2, None].astype(np.float32)
+        return scans, heads["shares"][chosen] / np.float32(255)
 
     def _heads(self, index: int) -> dict[str, np.ndarray]:
         if self._open is None or self._open[0] != index:

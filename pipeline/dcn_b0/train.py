@@ -32,9 +32,9 @@ class Plan:
 
 
 PLANS = (
-    Plan("unet-3", "unet", seed=1, crop_steps=4200, whole_steps=450),
-    Plan("dcn-net", "dcn-net", seed=2, crop_steps=1600, whole_steps=150),
-    Plan("unet-4", "unet", seed=3, crop_steps=3600, whole_steps=450, options={"channels": [16, 32, 48, 64]}),
+    Plan("unet-3", "unet", seed=1, crop_steps=4200, whole_steps=300),
+    Plan("dcn-net", "dcn-net", seed=2, crop_steps=1300, whole_steps=100),
+    Plan("unet-4", "unet", seed=3, crop_steps=2400, whole_steps=300, options={"channels": [16, 32, 48, 64]}),
 )
 
 
@@ -45,7 +45,7 @@ def train_on_crops(plan: Plan, pool: Pool, checkpoints: Path) -> nn.Module:
         scans, shares = pool.batch(step, BATCH_SIZE, plan.seed)
         starts = np.random.default_rng([plan.seed, step, 2]).integers(*_CROP_STARTS)
         crop = (..., *(slice(start, start + size) for start, size in zip(starts, _CROP_SHAPE, strict=True)))
-        return scans[:, :1][crop], shares[crop]
+        return scans[crop], shares[crop]
 
     torch.manual_seed(plan.seed)
     network = build_network(plan.architecture, 1, 2, **plan.options)

@@ -14,7 +14,7 @@ from bids_dcn.training.loop import Schedule, plain_weights, train_network
 from pipeline.localiser.heads import draw_head, load_heads
 from pipeline.progress import print_progress
 
-SCHEDULE = Schedule(steps=3600, learning_rate=4e-3)
+SCHEDULE = Schedule(steps=3200, learning_rate=4e-3)
 BATCH_SIZE = 4
 
 

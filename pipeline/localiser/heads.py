@@ -85,7 +85,7 @@ def _framed(array: np.ndarray) -> np.ndarray:
 
 
 def draw_head(rng: np.random.Generator, heads: Heads) -> tuple[np.ndarray, np.ndarray]:
-    """An image (1, X, Y, Z), and for each of its cells three reference coordinates and whether it is brain."""
+    """An image (1, X, Y, Z), and for each cell three reference coordinates and whether it is brain."""
     angles = rng.normal((12, 0, 0), (16, 10, 10)) + (rng.random() < 0.35) * rng.uniform(-35, 35, 3)
     scales = TYPICAL_SCALE * np.exp(rng.normal(0, 0.05, 3) + rng.normal(-0.01, 0.06))
     linear = np.linalg.inv(Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * scales)
@@ -110,7 +110,7 @@ def draw_head(rng: np.random.Generator, heads: Heads) -> tuple[np.ndarray, np.nd
         image = (image + noise) * ~stripped
     else:
         image = np.abs(image + noise) * (~stripped if rng.random() < 0.3 else True)
-    image = blur(image, _VOXELS, np.array([1, 1, rng.uniform(1, 1.8)]) * rng.uniform(0.7, 1.8))
+    image = blur(image, _VOXELS, np.array([1, 1, rng.uniform(1, 1.8)]) * rng.uniform(1.2, 2.1))
     in_view = _draw_field_of_view(rng, np.linalg.inv(linear) @ ((0, -55, -32) - middle))
     is_brain = (brain & in_view)[1::CELL_VOXELS, 1::CELL_VOXELS, 1::CELL_VOXELS]
     return scale_intensity(image * in_view)[None], np.concatenate([coordinates, is_brain[None]])

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -59,5 +58,5 @@ def test_smoothing_leaves_coarse_axes_alone():
     spike = np.zeros((9, 9, 9), np.float32)
     spike[4, 4, 4] = 1
     smoothed = smooth_to(Volume(spike, np.diag([1.0, 1.0, 5.0, 1.0])), 3).data
-    assert smoothed[..., 4].sum() == pytest.approx(1, abs=1e-4)
+    assert not np.delete(smoothed, 4, axis=2).any()
     assert smoothed.max() < 0.2

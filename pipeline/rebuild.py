@@ -1,0 +1,37 @@
+"""Rebuild the shipped template, localiser and dcn-b0 from the public training data. It resumes if stopped."""
+
+import argparse
+from pathlib import Path
+
+from bids_dcn import template
+from bids_dcn.locate.cnn import WEIGHTS
+from bids_dcn.segment.bundle import DEFAULT_MODEL
+from pipeline.dcn_b0.build import build_dcn_b0
+from pipeline.localiser.build import build_localiser
+from pipeline.template.build import build_averages, build_shapes
+
+PARTS = ("template", "localiser", DEFAULT_MODEL)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public scans; only its train files are read")
+    parser.add_argument(
+        "--work", type=Path, default=Path("build/rebuild"), help="about 2 GB; delete it to start afresh"
+    )
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS, default=PARTS, help="dcn-b0 needs the template's work files"
+    )
+    arguments = parser.parse_args()
+    data, work = arguments.data, arguments.work
+    if "template" in arguments.parts:
+        build_averages(data, template.TEMPLATE_DIR, work / "aligned")
+        build_shapes(data, template.TEMPLATE_DIR)
+    if "localiser" in arguments.parts:
+        build_localiser(data, WEIGHTS, work)
+    if DEFAULT_MODEL in arguments.parts:
+        build_dcn_b0(data, template.MODELS_DIR / DEFAULT_MODEL, work)
+
+
+if __name__ == "__main__":
+    main()
