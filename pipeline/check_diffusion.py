@@ -106,7 +106,7 @@ def tensor_gaps(image: Path, dseg: Volume, folder: Path, ignore: Collection[str]
     if not maps:
         return {}
     mask, tensor, fa, md = (folder / f"{name}.nii" for name in ("mask", "tensor", "fa", "md"))
-    write_volume(mask, Volume(sides.any(axis=-1).astype(np.uint8), dseg.affine))
+    write_volume(mask, Volume(sides.max(axis=-1).astype(np.uint8), dseg.affine))
     mrtrix("dwi2tensor", image, tensor, "-fslgrad", run.bvec, run.bval, "-mask", mask)
     mrtrix("tensor2metric", tensor, "-fa", fa, "-adc", md)
     return {

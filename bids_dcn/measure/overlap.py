@@ -31,15 +31,13 @@ class Scores:
 
 def dice(predicted: np.ndarray, reference: np.ndarray) -> float:
     """The Dice coefficient of two masks."""
-    return _ratio(
-        2 * np.count_nonzero(predicted & reference), np.count_nonzero(predicted) + np.count_nonzero(reference)
-    )
+    return _ratio(2 * _count(predicted & reference), _count(predicted) + _count(reference))
 
 
 def score_masks(predicted: np.ndarray, reference: np.ndarray, grid: Grid) -> Scores:
     """Every score of two masks on one grid. Distances are between voxel centres, in the world."""
     n_predicted, n_reference, n_shared = (
-        np.count_nonzero(mask) for mask in (predicted, reference, predicted & reference)
+        _count(mask) for mask in (predicted, reference, predicted & reference)
     )
     distances = _distances(predicted, reference, grid) if n_predicted and n_reference else (math.nan,) * 4
     return Scores(
@@ -66,6 +64,10 @@ def _distances(first: np.ndarray, second: np.ndarray, grid: Grid) -> tuple[float
         float(np.concatenate([there, back]).mean()),
         float(max(np.percentile(there, 95), np.percentile(back, 95))),
     )
+
+
+def _count(mask: np.ndarray) -> int:
+    return int(np.count_nonzero(mask))
 
 
 def _ratio(part: float, whole: float) -> float:

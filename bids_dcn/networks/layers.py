@@ -105,4 +105,5 @@ def pad_to_multiple(image: Tensor, multiple: int) -> Tensor:
 
 def crop_like(padded: Tensor, image: Tensor) -> Tensor:
     """Undo `pad_to_multiple`."""
-    return padded[(..., *(slice(size) for size in image.shape[2:]))]
+    x, y, z = image.shape[2:]
+    return padded[..., :x, :y, :z]

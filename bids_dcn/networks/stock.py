@@ -25,7 +25,7 @@ class Padded(nn.Module):
 def attention_unet(in_channels: int, out_channels: int, *, channels: Sequence[int] = (16, 32, 64)) -> Padded:
     """The Attention U-Net of Schlemper et al. (2019), with a level for each of ``channels``."""
     network = nets.AttentionUnet(3, in_channels, out_channels, channels, strides=[2] * (len(channels) - 1))
-    return Padded(network, network.model[-1].conv, len(channels) - 1)
+    return Padded(network, network.model[-1].get_submodule("conv"), len(channels) - 1)
 
 
 def vnet(in_channels: int, out_channels: int, *, dropout: float = 0.0) -> Padded:

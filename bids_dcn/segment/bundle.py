@@ -18,6 +18,7 @@ MODELS_DIR = Path(__file__).parents[1] / "models"
 MANIFEST_NAME = "model.json"
 
 Hemi = Literal["L", "R"]
+HEMIS: tuple[Hemi, Hemi] = ("L", "R")
 Normalisation = Literal["centre-median", "z-score", "robust"]
 Activation = Literal["sigmoid", "softmax"]
 Size = Annotated[int, Field(ge=1, le=512)]
@@ -65,7 +66,7 @@ class Network(Strict):
     patch_shape: tuple[Size, Size, Size] | None = None
     half_turns: bool = False
     """Whether to average predictions over half turns about each axis."""
-    remainder: int | None = Field(None, ge=0)
+    remainder: int | None = Field(default=None, ge=0)
     """The place among the box's structures of one with no logit: it fills what the others leave."""
 
     def n_logits(self, n_structures: int) -> int:

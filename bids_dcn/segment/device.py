@@ -1,8 +1,11 @@
 """Choosing where the networks run."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from bids_dcn.errors import UsageError
+from bids_dcn.resources import thread_limit
 
 
 def resolve_device(name: str) -> str:
@@ -24,3 +27,16 @@ def resolve_device(name: str) -> str:
             "Use --device cpu, or give the container a GPU (docker --gpus all, apptainer --nv)."
         )
     return name
+
+
+@contextmanager
+def torch_threads() -> Iterator[None]:
+    """Give torch this process's share of threads for a while, and then leave it as the caller had it."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(thread_limit())
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -6,7 +6,6 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_dcn.geometry import Grid, Volume, resample
-from bids_dcn.resources import thread_limit
 from bids_dcn.segment.bundle import Box, Bundle
 from bids_dcn.segment.crop import network_input
 from bids_dcn.segment.fusion import load_network, predict_probabilities
@@ -24,7 +23,6 @@ def predict_box(
 
     ``sides`` are the box's places in the scan.
     """
-    torch.set_num_threads(thread_limit())
     placements = [side.affine @ np.linalg.inv(box.grid.affine) for side in sides]
     views = []
     for number, member in enumerate(box.members):

@@ -72,7 +72,7 @@ def _fuse_patches(network: nn.Module, image: Tensor, member: Network) -> Tensor:
         [slice(start, start + size) for start in (*range(0, whole - size, max(size // 2, 1)), whole - size)]
         for size, whole in zip(patch, shape, strict=True)
     ]
-    places = [(..., *place) for place in itertools.product(*spans)]
+    places = [(slice(None), slice(None), *place) for place in itertools.product(*spans)]
     x, y, z = map(spline_window, patch)
     window = (x[:, None, None] * y[:, None] * z).to(image.device)
     per_pass = max(_VOXELS_PER_PASS // (len(image) * window.numel()), 1)

@@ -12,7 +12,7 @@ def voxel_shares(views: np.ndarray, box: Grid, scan: Grid) -> tuple[Slices, np.n
 
     ``views`` holds probabilities on ``box``, which lies in the scan's world.
     """
-    present = views.any(0)
+    present = views.max(0) > 0
     block = (
         scan.slices_around(box.corners_of(present), box.voxel_mm.max()) if present.any() else (slice(0),) * 3
     )

@@ -15,11 +15,13 @@ from bids_dcn.measure.image_qc import check_location, check_outlines
 from bids_dcn.measure.outline import Outline
 from bids_dcn.segment.bundle import Bundle
 from bids_dcn.segment.crop import box_in_scan, cut_box
+from bids_dcn.segment.device import torch_threads
 from bids_dcn.segment.ensemble import clean_up, predict_box
 from bids_dcn.segment.native import label_map, voxel_shares
 from bids_dcn.segment.result import Segmentation
 
 
+@torch_threads()
 def segment_scan(
     channels: Sequence[Volume],
     bundle: Bundle,
@@ -52,7 +54,7 @@ def segment_scan(
         )
         for column, item in enumerate(outlines):
             block, views = voxel_shares(item.views, item.grid, grid)
-            shares[(*block, column)] = views.mean(0)
+            shares[..., column][block] = views.mean(0)
             uncertainty[block] = np.maximum(uncertainty[block], views.std(0))
             volumes = views.sum((1, 2, 3), dtype=float) * grid.voxel_mm3
             intervals[column] = volumes.min(), volumes.max()

@@ -9,14 +9,14 @@ from scipy import ndimage, special
 from bids_dcn import template
 from bids_dcn.dwi.align import rotation
 from bids_dcn.geometry import Grid, Slices, Volume, resample, sample, transform_points
-from bids_dcn.segment.bundle import Label
+from bids_dcn.segment.bundle import HEMIS, Label
 from bids_dcn.simulate import tissues
 from bids_dcn.simulate.tissues import Tissue
 
 LABELS = tuple(
     Label(index=2 * place + side + 1, nucleus=nucleus, hemi=hemi)
     for place, nucleus in enumerate(template.NUCLEI)
-    for side, hemi in enumerate(("L", "R"))
+    for side, hemi in enumerate(HEMIS)
 )
 HEAD_CENTRE = (0.0, -18.0, 4.0)
 _RIGHT_CENTRES = np.array([[15.7, -58.3, -36.2], [6.8, -57.7, -28.9]])

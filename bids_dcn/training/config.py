@@ -91,29 +91,29 @@ class TrainingSettings(Table):
     """How each network is trained."""
 
     loss: LossName = "dice-cross-entropy"
-    extra_recall: float = Field(0.1, ge=-0.5, le=0.5)
-    steps: int = Field(2000, ge=1, le=10**7)
-    batch_size: int = Field(6, ge=1, le=1024)
-    learning_rate: float = Field(4e-3, gt=0, le=1)
+    extra_recall: float = Field(default=0.1, ge=-0.5, le=0.5)
+    steps: int = Field(default=2000, ge=1, le=10**7)
+    batch_size: int = Field(default=6, ge=1, le=1024)
+    learning_rate: float = Field(default=4e-3, gt=0, le=1)
     final_rate_share: Share = 0.0
     weight_decay: Share = 0.01
     patch_shape: tuple[Size, Size, Size] | None = None
     synthetic_share: Share = 0.0
-    validation_share: float = Field(0.2, ge=0, le=0.5)
-    check_every: int = Field(100, ge=1)
-    patience: int = Field(10, ge=1)
-    seed: int = Field(0, ge=0, le=10**6)
+    validation_share: float = Field(default=0.2, ge=0, le=0.5)
+    check_every: int = Field(default=100, ge=1)
+    patience: int = Field(default=10, ge=1)
+    seed: int = Field(default=0, ge=0, le=10**6)
 
 
 class Augmentation(Table):
     """How real scans are varied. Each range is on both sides of no change."""
 
     probability: Share = 1.0
-    rotation_deg: float = Field(5.0, ge=0, le=180)
-    shift_mm: float = Field(2.0, ge=0, le=50)
-    scale: float = Field(0.08, ge=0, le=0.5)
-    elastic_mm: float = Field(1.0, ge=0, le=10)
-    elastic_sigma_mm: float = Field(7.0, ge=2, le=200)
+    rotation_deg: float = Field(default=5.0, ge=0, le=180)
+    shift_mm: float = Field(default=2.0, ge=0, le=50)
+    scale: float = Field(default=0.08, ge=0, le=0.5)
+    elastic_mm: float = Field(default=1.0, ge=0, le=10)
+    elastic_sigma_mm: float = Field(default=7.0, ge=2, le=200)
     in_plane: bool = False
     flip: bool = False
     half_turns: bool = False
@@ -123,7 +123,7 @@ class SelfTraining(Table):
     """How unlabelled scans are used."""
 
     strategy: Literal["pretrain", "distil"] | None = None
-    teachers: int = Field(5, ge=1, le=25)
+    teachers: int = Field(default=5, ge=1, le=25)
 
 
 class CrossValidation(Table):
@@ -138,7 +138,9 @@ class Config(Table):
     output: Text
     model: ModelSettings = ModelSettings()
     data: tuple[DataGroup, ...] = ()
-    networks: tuple[NetworkSettings, ...] = Field((NetworkSettings(architecture="unet"),), min_length=1)
+    networks: tuple[NetworkSettings, ...] = Field(
+        default=(NetworkSettings(architecture="unet"),), min_length=1
+    )
     training: TrainingSettings = TrainingSettings()
     augmentation: Augmentation = Augmentation()
     self_training: SelfTraining = SelfTraining()

@@ -51,7 +51,7 @@ class Batches:
         if self.synthesise and (not self.examples or rng.random() < self.training.synthetic_share):
             image, shares = self.synthesise(rng)
         else:
-            example = self.examples[rng.integers(len(self.examples))]
+            example = self.examples[int(rng.integers(len(self.examples)))]
             points = draw_points(self.box.shape, self.box.voxel_mm, self.augmentation, rng)
             image = np.stack([normalise(part, self.normalisation) for part in read_at(example.image, points)])
             shares = read_at(example.shares, points)

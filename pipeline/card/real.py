@@ -1,4 +1,4 @@
-"""Figures on real scans: against repeat scans, and against the model-labelled reference, which is not truth."""
+"""Figures on real scans: against repeats, and against the model-labelled reference, which is not truth."""
 
 import time
 from collections.abc import Iterator
@@ -88,7 +88,8 @@ def localiser_figures(data: Path) -> Iterator[Figure]:
                     )
                 )
                 n_lost += not location.found
-            found = f"mean {np.mean(errors):.1f} mm, worst {np.max(errors):.1f} mm, {n_lost} lost; at most {max(seconds):.2f} s"
+            distances = f"mean {np.mean(errors):.1f} mm, worst {np.max(errors):.1f} mm"
+            found = f"{distances}, {n_lost} lost; at most {max(seconds):.2f} s"
             yield Figure(f"Localiser `{method}`, {name}", target, found)
 
 

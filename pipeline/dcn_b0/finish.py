@@ -33,7 +33,7 @@ def finish(
         scans, shares = pool.batch(step, BATCH_SIZE, plan.seed + 100)
         if real:
             rng = np.random.default_rng([plan.seed, step, 3])
-            scans[0, 0], shares[0] = _rescanned(rng, real[rng.integers(len(real))])
+            scans[0, 0], shares[0] = _rescanned(rng, real[int(rng.integers(len(real)))])
         return scans, shares
 
     network = copy.deepcopy(network)

@@ -8,7 +8,8 @@ from bids_dcn import template
 from bids_dcn.files import file_checksum
 from bids_dcn.geometry import Volume, resample
 from bids_dcn.images import write_volume
-from bids_dcn.segment.bundle import Box, Input, Label, Limits, Manifest, Member, StoredFile, write_manifest
+from bids_dcn.segment.bundle import Box, Input, Limits, Manifest, Member, StoredFile, write_manifest
+from bids_dcn.simulate.head import LABELS
 
 BOX = Box(centre=(14, -58, -34), shape=(32, 40, 32), voxel_mm=1.1, mirror=True, structures=template.NUCLEI)
 PRIOR_REACH_MM = {"dentate": 6.5, "interposed": 5.0}
@@ -38,16 +39,13 @@ def write_bundle(folder: Path, members: list[Member]) -> None:
     prior = folder / "prior.nii.gz"
     write_volume(prior, _prior())
     stored = StoredFile(file=prior.name, sha256=file_checksum(prior))
-    sides = [(nucleus, hemi) for nucleus in template.NUCLEI for hemi in ("L", "R")]
     manifest = Manifest(
         name="dcn-b0",
         description="Dentate and interposed nuclei on the mean b0",
         seg="dcn",
         inputs=(Input(name="b0", suffixes=("dwi",)),),
         normalisation="centre-median",
-        labels=tuple(
-            Label(index=index, nucleus=nucleus, hemi=hemi) for index, (nucleus, hemi) in enumerate(sides, 1)
-        ),
+        labels=LABELS,
         boxes=(BOX.model_copy(update={"members": tuple(members), "prior": stored}),),
         qc=LIMITS,
         trained_on=(

@@ -44,8 +44,8 @@ def train_on_crops(plan: Plan, pool: Pool, checkpoints: Path) -> nn.Module:
     def batch_at(step: int) -> tuple[np.ndarray, np.ndarray]:
         scans, shares = pool.batch(step, BATCH_SIZE, plan.seed)
         starts = np.random.default_rng([plan.seed, step, 2]).integers(*_CROP_STARTS)
-        crop = (..., *(slice(start, start + size) for start, size in zip(starts, _CROP_SHAPE, strict=True)))
-        return scans[crop], shares[crop]
+        x, y, z = (slice(start, start + size) for start, size in zip(starts, _CROP_SHAPE, strict=True))
+        return scans[..., x, y, z], shares[..., x, y, z]
 
     torch.manual_seed(plan.seed)
     network = build_network(plan.architecture, 1, 2, **plan.options)
