@@ -57,9 +57,10 @@ def fit_models(block: Block) -> Fit:
     obstacle = _kurtosis_obstacle(block, shells, kurtosis)
     design, used = (tensor_design, tensor) if obstacle else (kurtosis_design, kurtosis)
     outliers = np.zeros(signal.shape, bool)
-    outliers[..., used] = find_outliers(design, signal[..., used], block.layout.slice_axis)
+    if block.drops_outliers:
+        outliers[..., used] = find_outliers(design, signal[..., used], block.layout.slice_axis)
     signal[outliers] = np.nan
-    outlier_share = float(outliers[..., used].mean())
+    outlier_share = float(outliers[..., used].mean()) if block.drops_outliers else None
 
     maps = _maps(block, tensor_design, signal[..., tensor], models.tensor_metrics)
     if not obstacle:
@@ -67,8 +68,8 @@ def fit_models(block: Block) -> Fit:
         maps |= _maps(block, kurtosis_design, steadied, models.kurtosis_metrics)
     smoothing = " The signal was first smoothed outside CSF, in step with its noise." if block.snr else ""
     steps = (
-        Step("tensor", True, _described(shells[tensor])),
-        Step("dki", not obstacle, obstacle or _described(shells[kurtosis]) + smoothing),
+        Step("tensor", True, _described(block, shells[tensor])),
+        Step("dki", not obstacle, obstacle or _described(block, shells[kurtosis]) + smoothing),
     )
     highest = shells[tensor].max()
     flags = [Flag("no_kurtosis", "info", f"{obstacle} Only the tensor was fitted.")] if obstacle else []
@@ -80,7 +81,7 @@ def fit_models(block: Block) -> Fit:
         flags.append(
             Flag("tensor_high_b" if highest > TENSOR_B_RANGE[1] else "tensor_low_b", "warn", message)
         )
-    if outlier_share > MAX_OUTLIER_SHARE:
+    if outlier_share and outlier_share > MAX_OUTLIER_SHARE:
         message = f"{outlier_share:.0%} of the samples around the nuclei were left out as outliers."
         flags.append(Flag("many_outliers", "warn", message))
     return Fit(maps, steps, tuple(flags), {"tensor_max_b": float(highest), "outlier_share": outlier_share})
@@ -157,6 +158,7 @@ def _maps(
     return maps
 
 
-def _described(shells: np.ndarray) -> str:
+def _described(block: Block, shells: np.ndarray) -> str:
     listed = ", ".join(f"{shell:.0f}" for shell in np.unique(shells))
-    return f"Weighted least squares without outliers, on {len(shells)} volumes at b = {listed} s/mm²."
+    robust = " without outlier slices" if block.drops_outliers else ""
+    return f"Weighted least squares{robust}, on {len(shells)} volumes at b = {listed} s/mm²."

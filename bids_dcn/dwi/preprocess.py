@@ -37,6 +37,8 @@ class Block:
     slices: Slices
     """Where the block lies in the layout's grid."""
     motion: Motion | None
+    drops_outliers: bool
+    """Slices lose signal to motion, so leaving them out of the fits is turned off with that step."""
     steps: tuple[Step, ...]
     flags: tuple[Flag, ...]
     snr: float | None
@@ -99,6 +101,7 @@ def preprocess(
         series.layout,
         slices,
         motion,
+        "motion" not in ignore,
         tuple(_summary(name, steps) for name in OPTIONAL_STEPS),
         tuple(flags),
         float(np.median(b0_signal)) / noise[0] if has_noise else None,

@@ -7,9 +7,9 @@ _REWEIGHTINGS = 2
 _CHUNK = 4096
 _MAX_VARIANCE_GROWTH = 100.0
 _MAX_ROUNDS = 10
-_WINDOW = 5
+_WINDOW = 9
 _OUTLIER_Z = 5.0
-_OUTLIER_LOG = 0.2
+_OUTLIER_LOG = 0.25
 _MIN_SPARE = 3
 
 
@@ -43,7 +43,7 @@ def fit_log_signal(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
 def find_outliers(design: np.ndarray, signal: np.ndarray, slice_axis: int) -> np.ndarray:
     """Which samples of a block (X, Y, Z, N) lie in a patch of slice that the model cannot explain.
 
-    Residuals are pooled over 5 × 5 voxels of a slice, so noise and sharp edges do not count. One bad
+    Residuals are pooled over 9 × 9 voxels of a slice, so noise and fine anatomy do not count. One bad
     sample shifts the residuals of the good ones, so only the worst go before the model is fitted again.
     """
     n_volumes, n_terms = design.shape

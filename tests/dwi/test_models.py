@@ -69,4 +69,4 @@ def test_the_tensor_agrees_with_mrtrix(real_data, tmp_path, name):
     image = next(real_data.glob(f"bids/**/{name}_dwi.nii.gz"))
     dseg = read_volume(real_data / "reference" / f"{name}_dseg.nii.gz")
     gaps = tensor_gaps(image, dseg, tmp_path, OPTIONAL_STEPS)
-    assert np.abs([gaps["fa"], gaps["md"]]).max() < 0.03
+    assert np.abs([gaps["fa"], gaps["md"]]).max() < 0.005

@@ -78,7 +78,7 @@ def test_a_b0_of_another_distortion_is_left_out(tmp_path, odd):
     assert "b0_mismatch" in codes(fitted(run, ignore=()), "warn")
 
 
-@pytest.mark.parametrize(("ignore", "left"), [(OPTIONAL_STEPS, 0.4), (OPTIONAL_STEPS, 0.0), ((), 0.4)])
+@pytest.mark.parametrize(("ignore", "left"), [(["denoise", "gibbs"], 0.0), ((), 0.4)])
 def test_the_fit_resists_slices_that_drop_out(tmp_path, ignore, left):
     data = scan().dwi.data.copy()
     for volume, plane in zip([3, 9, 17, 25, 35], np.unique(np.nonzero(scan().dseg.data)[2]), strict=False):
@@ -88,6 +88,8 @@ def test_the_fit_resists_slices_that_drop_out(tmp_path, ignore, left):
     np.testing.assert_allclose(result.dentate("fa"), expected.dentate("fa"), atol=0.02)
     np.testing.assert_allclose(result.dentate("mk"), expected.dentate("mk"), rtol=0.06)
     assert expected.fit.measures["outlier_share"] < 0.002
+    if left:
+        assert (fitted(save(tmp_path, data=data)).dentate("md") > 1.03 * expected.dentate("md")).all()
 
 
 @pytest.mark.parametrize(
