@@ -1,9 +1,11 @@
 """The processors and memory that this process may use, and keeping libraries within them."""
 
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
@@ -51,6 +53,10 @@ def limit_threads(threads: int) -> None:
     global _threads
     _threads = threads
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, "blas")
     if torch := sys.modules.get("torch"):
         torch.set_num_threads(threads)
 
@@ -66,6 +72,16 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return list(map(function, items))
     with ThreadPoolExecutor(_threads) as pool:
         return list(pool.map(function, items))
+
+
+def preload(module: str) -> None:
+    """Import a large module a third faster, without collecting garbage. Forks then share its memory."""
+    gc.disable()
+    try:
+        import_module(module)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _cgroups(system_root: Path, controller: str) -> Iterator[Path]:

@@ -66,7 +66,7 @@ def read_filters(path: Path) -> dict[str, dict[str, Any]]:
             values = value if isinstance(value, list) else [value]
             if not values or not all(item is None or type(item) in (str, int) for item in values):
                 raise UsageError(f'{path}: "{entity}" must be a label, a number, null or a list of them.')
-            entities[_LONG_NAMES.get(entity, entity)] = [_WILDCARDS.get(item, item) for item in values]
+            entities[_LONG_NAMES.get(entity) or entity] = [_WILDCARDS.get(item, item) for item in values]
     return filters
 
 

@@ -11,7 +11,7 @@ from bids_dcn import __version__
 from bids_dcn.cli import group_options
 from bids_dcn.cli.common import Parser, add_model_options, run_command
 from bids_dcn.dwi.steps import OPTIONAL_STEPS
-from bids_dcn.resources import limit_threads
+from bids_dcn.resources import limit_threads, preload
 
 LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}
 
@@ -163,6 +163,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run_participants(arguments: argparse.Namespace, command: Sequence[str]) -> int:
+    preload("bids_dcn.cli.app_participant")
     from bids_dcn.cli.app_participant import run
 
     return run(arguments, command)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeRemainingColumn
 from rich.text import Text
 
 from bids_dcn.bids.derivatives import source_path
@@ -57,9 +57,10 @@ class Display:
         # No thread refreshes it, because workers are forked from this process.
         self._bar = Progress(
             SpinnerColumn(),
-            *Progress.get_default_columns()[1::2],
+            BarColumn(),
             MofNCompleteColumn(),
-            TimeElapsedColumn(),
+            "scans, time left:",
+            TimeRemainingColumn(),
             console=self._console,
             auto_refresh=False,
             transient=True,

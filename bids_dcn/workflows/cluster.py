@@ -6,6 +6,7 @@ A node runs its scan's whole graph. Most steps take seconds, which is less than 
 import logging
 import os
 import re
+import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from tempfile import mkdtemp
@@ -76,9 +77,22 @@ def read_plugin(path: Path, work_dir: Path | None) -> PluginBase:
             "with no spaces or quotation marks in its path."
         )
     try:
-        return known[name](plugin_args=arguments)
-    except (ImportError, KeyError, TypeError, ValueError) as error:
+        plugin = known[name](plugin_args=arguments)
+        if name.startswith("SLURM"):
+            _try_sbatch(plugin)
+        return plugin
+    except (ImportError, KeyError, OSError, TypeError, ValueError) as error:
         raise UsageError(f"{path}: the {name} plugin cannot start: {error}.") from None
+
+
+def _try_sbatch(plugin: PluginBase) -> None:
+    """Ask whether the jobs would be accepted. SLURMGraph does not notice when they are not."""
+    # Nipype gives the user's sbatch_args to a shell, so the trial does too.
+    command = f"sbatch --test-only {plugin._sbatch_args or ''}"
+    script = f"{plugin._template}\ntrue\n"
+    ended = subprocess.run(command, shell=True, input=script, capture_output=True, text=True)
+    if ended.returncode:
+        raise ValueError(" ".join(ended.stderr.split()))
 
 
 def only_submits(plugin: PluginBase) -> bool:
@@ -100,7 +114,7 @@ def run_on_plugin(
     for job in jobs:
         withdraw(job)
     os.environ.setdefault("LOGNAME", "bids-dcn")  # Nipype names its jobs after it
-    plugin._status_callback = lambda node, status: status == "start" or ended()
+    plugin._status_callback = lambda node, status: None if status == "start" else ended()
     try:
         workflow.run(plugin=plugin)
     except (RuntimeError, OSError) as error:

@@ -27,12 +27,13 @@ _SCANNER_FIELDS = {
 
 
 def describe_scan(job: Job, products: Products) -> dict[str, Any]:
-    """It holds no time or host, so that every run of a scan writes the same."""
+    """It holds no time, host or absolute path, so that every run of a scan writes the same."""
     bundle, segmentation = job.settings.bundle, products.segmentation
     motion = products.block.motion if products.block else None
+    top = f"{job.settings.bids_dir}/"
     return {
         "status": scan_status(products.flags),
-        "flags": [asdict(flag) for flag in products.flags],
+        "flags": [asdict(flag) | {"message": flag.message.replace(top, "")} for flag in products.flags],
         "scan": job.scan.name,
         "sources": job.source_uris,
         "model": _model(bundle),

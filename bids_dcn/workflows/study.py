@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 
 from bids_dcn.errors import DcnError, OutputError
 from bids_dcn.flags import Flag
 from bids_dcn.images import open_image
-from bids_dcn.resources import MAX_USEFUL_THREADS
+from bids_dcn.resources import MAX_USEFUL_THREADS, preload
 from bids_dcn.workflows.job import Job
 from bids_dcn.workflows.pool import Died, run_tasks
 from bids_dcn.workflows.publish import publish_failure
@@ -45,8 +44,8 @@ def run_locally(
     """Yield each job as it ends, with the error that kept it from writing, if any."""
     # A fork shares the libraries that are loaded. It breaks CUDA once that was asked for GPUs, and macOS.
     can_fork = sys.platform == "linux" and not jobs[0].settings.device.startswith("cuda")
-    if can_fork and plan.workers > 1:
-        import_module("bids_dcn.segment.scan")
+    if can_fork:
+        preload("bids_dcn.segment.scan")
     function = partial(process_scan, threads=plan.threads)
     method = "fork" if can_fork else "spawn"
     for job, result in run_tasks(function, jobs, workers=plan.workers, start_method=method, tick=tick):

@@ -84,7 +84,8 @@ if __name__ == "__main__":
     from bids_dcn.cli.app import main
 
     if PROBES.get("stand_in"):
-        from bids_dcn.workflows import participant, publish
+        from bids_dcn.workflows import participant, publish, study
 
         participant.segment, publish.write_scan_figures = segment, draw
+        study.preload = lambda _: None
     sys.exit(main())
