@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import torch
 from safetensors.torch import load_file
+from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from bids_dcn.files import read_text, verify_checksum
@@ -21,6 +22,8 @@ _CELLS_PER_AXIS = (20, 36)  # from what it was trained on to any field of view t
 _FOCUS_MM = 45.0
 _MIN_CELLS = 60
 _OUTLIER_MM = 6.0
+_PITCHES = (0, -35, 35)
+_SURE_MM = 4.0
 
 
 class CoordinateNetwork(nn.Module):
@@ -53,11 +56,25 @@ def scale_intensity(image: np.ndarray) -> np.ndarray:
 
 def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess | None:
     """The affine that fits best around ``focus``, a reference point. None if no brain is seen."""
+    smooth = smooth_to(volume, VOXEL_MM)
+    guesses = []
+    # Heads differ most in pitch, so a doubtful guess is tried again with the image tipped either way.
+    for pitch in _PITCHES:
+        tip = np.eye(4)
+        tip[:3, :3] = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
+        if guess := _guess_upright(Volume(smooth.data, tip @ smooth.affine), focus, device):
+            guesses.append(Guess(np.linalg.inv(tip) @ guess.reference_to_scan, guess.residual_mm))
+            if guess.residual_mm < _SURE_MM:
+                break
+    return min(guesses, key=lambda guess: guess.residual_mm, default=None)
+
+
+def _guess_upright(volume: Volume, focus: np.ndarray, device: str) -> Guess | None:
     whole = volume.grid.upright(VOXEL_MM * CELL_VOXELS)
     n_cells = np.clip(whole.shape, *_CELLS_PER_AXIS)
     cells = Grid.centred(whole.corners().mean(0), n_cells, VOXEL_MM * CELL_VOXELS)
     grid = Grid.centred(whole.corners().mean(0), n_cells * CELL_VOXELS, VOXEL_MM)
-    image = torch.from_numpy(scale_intensity(resample(smooth_to(volume, VOXEL_MM), grid, fill=0).data))
+    image = torch.from_numpy(scale_intensity(resample(volume, grid, fill=0).data))
     with torch.no_grad():
         direct, mirrored = _network(device)(torch.stack([image, image.flip(0)])[:, None].to(device)).cpu()
     mirrored = mirrored.flip(1) * torch.tensor([-1, 1, 1, 1])[:, None, None, None]
