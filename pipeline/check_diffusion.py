@@ -109,10 +109,13 @@ def tensor_gaps(image: Path, dseg: Volume, folder: Path, ignore: Collection[str]
     write_volume(mask, Volume(sides.max(axis=-1).astype(np.uint8), dseg.affine))
     mrtrix("dwi2tensor", image, tensor, "-fslgrad", run.bvec, run.bval, "-mask", mask)
     mrtrix("tensor2metric", tensor, "-fa", fa, "-adc", md)
+    masks = {"": np.moveaxis(sides, -1, 0)}
+    has_zeros = (read_volume(image).data <= 0).any(axis=-1) & (dseg.data > 0)
+    if has_zeros.any():  # we leave a zero out of the fit, and dwi2tensor raises it to a small value
+        masks[f" without {has_zeros.sum()} voxels that hold a zero"] = masks[""] & ~has_zeros
     return {
-        name: np.array(
-            [maps[name].data[side].mean() / theirs[side].mean() - 1 for side in np.moveaxis(sides, -1, 0)]
-        )
+        name + note: np.array([maps[name].data[side].mean() / theirs[side].mean() - 1 for side in mask])
+        for note, mask in masks.items()
         for name, theirs in (("fa", read_volume(fa).data), ("md", read_volume(md).data))
     }
 

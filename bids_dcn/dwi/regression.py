@@ -14,7 +14,7 @@ _MIN_SPARE = 3
 
 
 def fit_log_signal(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """Coefficients (V, P) for signals (V, N), weighted by the square of the predicted signal.
+    """Coefficients (V, P) for signals (V, N), weighted by the squared signal, then its prediction.
 
     A sample that is NaN or not positive is left out. A voxel with too few samples left is NaN.
     """
@@ -27,12 +27,13 @@ def fit_log_signal(design: np.ndarray, signal: np.ndarray) -> np.ndarray:
         values = signal[start : start + _CHUNK].astype(float)
         known = values > 0
         logs = np.log(np.where(known, values, 1))
-        weights = known.astype(float)
+        predicted = logs  # the first weights come from the samples, so a lost one pulls little
         for _ in range(_REWEIGHTINGS + 1):
+            brightest = np.where(known, predicted, -1e3).max(axis=1, keepdims=True)
+            weights = known * np.exp(2 * np.clip(predicted - brightest, -6, 0))
             normal = (weights @ products).reshape(-1, n_terms, n_terms) + ridge
             fitted = np.linalg.solve(normal, ((weights * logs) @ design)[..., None])[..., 0]
             predicted = fitted @ design.T
-            weights = known * np.exp(2 * np.maximum(predicted - predicted.max(axis=1, keepdims=True), -6))
         partial = np.flatnonzero(~known.all(axis=1))
         inverse = np.linalg.inv((known[partial] @ products).reshape(-1, n_terms, n_terms) + ridge)
         fitted[partial[np.einsum("vii->v", inverse) > _MAX_VARIANCE_GROWTH * full_variance]] = np.nan
