@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_dcn.cli.common import add_model_options
 from bids_dcn.errors import DataError, UsageError
 from bids_dcn.files import atomic_path
-from bids_dcn.resources import MAX_USEFUL_THREADS, available_cpus, limit_threads
+from bids_dcn.resources import MAX_USEFUL_THREADS, available_cpus, limit_threads, preload
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     if output.resolve() in [image.resolve() for image in arguments.images]:
         raise UsageError(f"The output {output} is also an input.")
     limit_threads(min(available_cpus(), MAX_USEFUL_THREADS))
+    preload("bids_dcn.api")
     from bids_dcn.api import segment
 
     result = segment(
