@@ -24,6 +24,7 @@ _MIN_CELLS = 60
 _OUTLIER_MM = 6.0
 _PITCHES = (0, -35, 35)
 _SURE_MM = 4.0
+_MIN_NEIGHBOUR_CORRELATION = 0.2
 
 
 class CoordinateNetwork(nn.Module):
@@ -56,6 +57,8 @@ def scale_intensity(image: np.ndarray) -> np.ndarray:
 
 def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess | None:
     """The affine that fits best around ``focus``, a reference point. None if no brain is seen."""
+    if _is_noise(volume.data):
+        return None
     smooth = smooth_to(volume, VOXEL_MM)
     guesses = []
     # Heads differ most in pitch, so a doubtful guess is tried again with the image tipped either way.
@@ -67,6 +70,12 @@ def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess 
             if guess.residual_mm < _SURE_MM:
                 break
     return min(guesses, key=lambda guess: guess.residual_mm, default=None)
+
+
+def _is_noise(data: np.ndarray) -> bool:
+    """The network has only seen heads, and would find one in noise, where neighbours are unrelated."""
+    steps = np.mean([np.mean(np.diff(data, axis=axis) ** 2, dtype=float) for axis in range(3)])
+    return bool(steps >= 2 * (1 - _MIN_NEIGHBOUR_CORRELATION) * data.var(dtype=float))
 
 
 def _guess_upright(volume: Volume, focus: np.ndarray, device: str) -> Guess | None:

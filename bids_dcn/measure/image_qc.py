@@ -23,7 +23,7 @@ def check_location(location: Location, manifest: Manifest) -> list[Flag]:
     if location.found:
         return []
     if location.fault == "wrong_contrast":
-        return [Flag("wrong_contrast", "fail", f"This is a head, but not a {contrast}-like image of one.")]
+        return [Flag("wrong_contrast", "fail", f"This looks like a head, but not like a {contrast} of one.")]
     if location.fault == "out_of_view":
         return [
             Flag("not_located", "fail", "The nuclei were not located: they lie outside the field of view.")

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bids_dcn.errors import UsageError
-from bids_dcn.resources import thread_limit
 
 
 def resolve_device(name: str) -> str:
@@ -30,12 +29,12 @@ def resolve_device(name: str) -> str:
 
 
 @contextmanager
-def torch_threads() -> Iterator[None]:
-    """Give torch this process's share of threads for a while, and then leave it as the caller had it."""
+def one_torch_thread() -> Iterator[None]:
+    """Keep torch to one thread for a while, because its sums depend on their number."""
     import torch
 
     before = torch.get_num_threads()
-    torch.set_num_threads(thread_limit())
+    torch.set_num_threads(1)
     try:
         yield
     finally:

@@ -6,9 +6,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_dcn.geometry import Grid, Volume, resample
+from bids_dcn.resources import thread_map
 from bids_dcn.segment.bundle import Box, Bundle
 from bids_dcn.segment.crop import network_input
-from bids_dcn.segment.fusion import load_network, predict_probabilities
+from bids_dcn.segment.fusion import load_network, predict_probabilities, uses_monte_carlo_dropout
 
 POSES_PER_MEMBER = 2
 _SHIFT_MM, _TURN_DEGREES, _SCALE = 0.8, 2.5, 0.02
@@ -24,22 +25,27 @@ def predict_box(
     ``sides`` are the box's places in the scan.
     """
     placements = [side.affine @ np.linalg.inv(box.grid.affine) for side in sides]
-    views = []
-    for number, member in enumerate(box.members):
-        network = load_network(bundle.folder, member, len(channels), len(box.structures)).to(device)
-        posed = _posed_grids(box, seed=number)
+    networks = [
+        load_network(bundle.folder, member, len(channels), len(box.structures)).to(device)
+        for member in box.members
+    ]
+
+    def predict_view(view: int) -> list[list[np.ndarray]]:
+        number, pose = divmod(view, POSES_PER_MEMBER)
+        grid = _posed_grids(box, seed=number)[pose]
         images = [
             network_input(channels, grid.moved(placement), bundle.manifest.normalisation)
-            for grid in posed
             for placement in placements
         ]
         batch = torch.from_numpy(np.stack(images)).to(device)
-        predicted = predict_probabilities(network, batch, member, seed=number).cpu().numpy()
-        for grid, by_side in zip(posed, np.split(predicted, len(posed)), strict=True):
-            views.append(
-                [[_undo_pose(Volume(part, grid.affine), box.grid) for part in side] for side in by_side]
-            )
-    return np.swapaxes(views, 0, 1)
+        seed = view if uses_monte_carlo_dropout(networks[number]) else None
+        predicted = predict_probabilities(networks[number], batch, box.members[number], seed=seed)
+        return [
+            [_undo_pose(Volume(part, grid.affine), box.grid) for part in side]
+            for side in predicted.cpu().numpy()
+        ]
+
+    return np.swapaxes(thread_map(predict_view, range(len(networks) * POSES_PER_MEMBER)), 0, 1)
 
 
 def clean_up(views: np.ndarray, prior: np.ndarray | None, *, largest_component: bool) -> np.ndarray:

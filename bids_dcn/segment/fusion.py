@@ -1,6 +1,9 @@
 """One member of a bundle: loading it, and its probabilities, whole or fused from overlapping patches."""
 
 import itertools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import torch
@@ -15,6 +18,7 @@ from bids_dcn.segment.bundle import Member, Network
 
 _HALF_TURNS = ((2, 3), (2, 4), (3, 4))  # a half turn about one axis reverses the other two
 _VOXELS_PER_PASS = 2**19
+_RANDOM_STATE = threading.Lock()  # torch has one for all threads
 _FOREGROUND_LEVEL = 0.25  # of the median, to which centre-median scales an image
 
 
@@ -41,10 +45,14 @@ def uses_monte_carlo_dropout(network: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def predict_probabilities(network: nn.Module, image: Tensor, member: Network, *, seed: int = 0) -> Tensor:
-    """The float32 probability of each structure (N, structures, X, Y, Z), from images (N, C, X, Y, Z)."""
-    with torch.random.fork_rng([image.device] if image.is_cuda else []):
-        torch.manual_seed(seed)
+def predict_probabilities(
+    network: nn.Module, image: Tensor, member: Network, *, seed: int | None = 0
+) -> Tensor:
+    """The float32 probability of each structure (N, structures, X, Y, Z), from images (N, C, X, Y, Z).
+
+    Calls with a ``seed`` wait for each other, so give None for a network that draws nothing.
+    """
+    with nullcontext() if seed is None else _seeded(seed, image):
         probabilities = _fuse_patches(network, image, member)
         if member.half_turns:
             turned = [_fuse_patches(network, image.flip(axes), member).flip(axes) for axes in _HALF_TURNS]
@@ -62,6 +70,13 @@ def spline_window(size: int) -> Tensor:
     return torch.where(distance < 0.5, 1 - 2 * distance**2, 2 * (1 - distance) ** 2)
 
 
+@contextmanager
+def _seeded(seed: int, image: Tensor) -> Iterator[None]:
+    with _RANDOM_STATE, torch.random.fork_rng([image.device] if image.is_cuda else []):
+        torch.manual_seed(seed)
+        yield
+
+
 def _fuse_patches(network: nn.Module, image: Tensor, member: Network) -> Tensor:
     """Weighted soft voting over patches that overlap by half (Hashemi et al., 2019)."""
     shape = image.shape[2:]
@@ -76,7 +91,7 @@ def _fuse_patches(network: nn.Module, image: Tensor, member: Network) -> Tensor:
     x, y, z = map(spline_window, patch)
     window = (x[:, None, None] * y[:, None] * z).to(image.device)
     per_pass = max(_VOXELS_PER_PASS // (len(image) * window.numel()), 1)
-    votes, weights = None, window.new_zeros(shape)
+    votes, weights = None, window.new_zeros((1, 1, *shape))
     for first in range(0, len(places), per_pass):
         chosen = places[first : first + per_pass]
         predicted = _activate(network, torch.cat([image[place] for place in chosen]), member)

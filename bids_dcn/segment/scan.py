@@ -15,13 +15,13 @@ from bids_dcn.measure.image_qc import check_location, check_outlines
 from bids_dcn.measure.outline import Outline
 from bids_dcn.segment.bundle import Bundle
 from bids_dcn.segment.crop import box_in_scan, cut_box
-from bids_dcn.segment.device import torch_threads
+from bids_dcn.segment.device import one_torch_thread
 from bids_dcn.segment.ensemble import clean_up, predict_box
 from bids_dcn.segment.native import label_map, voxel_shares
 from bids_dcn.segment.result import Segmentation
 
 
-@torch_threads()
+@one_torch_thread()
 def segment_scan(
     channels: Sequence[Volume],
     bundle: Bundle,

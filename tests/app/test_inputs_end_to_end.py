@@ -301,5 +301,5 @@ def test_no_network_was_used_and_every_library_had_one_thread(study):
 def test_files_do_not_depend_on_the_number_of_threads(study, tmp_path):
     options = ("--participant-label", "clean", "--nprocs", 2)
     assert run_app(study.root, tmp_path / "out", *options, watch=tmp_path / "watch").returncode == 0
-    assert json.loads((tmp_path / "watch").read_text())["threads"]["torch"] == 2
+    assert json.loads((tmp_path / "watch").read_text())["threads"]["steps"] == 2
     assert contents(tmp_path / "out").items() <= contents(study.output).items()

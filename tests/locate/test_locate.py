@@ -75,6 +75,12 @@ def test_what_is_no_head_is_not_found(method, kind):
     assert not locate(Volume(data, np.diag([3.0, 3, 3, 1])), method).found
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_not_found_without_a_reference_either(seed):
+    noise = np.random.default_rng(seed).random((40, 40, 40), np.float32)
+    assert not locate(Volume(noise, np.diag([3.0, 3, 3, 1])), "cnn", []).found
+
+
 def test_registration_needs_a_reference():
     with pytest.raises(UsageError, match="no reference image"):
         locate(b0_scan().dwi, "registration", [])
