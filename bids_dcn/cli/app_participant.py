@@ -2,13 +2,13 @@
 
 import argparse
 import logging
+import os
 import platform
 import shlex
 import signal
+import tempfile
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile, gettempdir
 
 from bids_dcn import __version__
 from bids_dcn.bids.dataset import check_outside
@@ -62,8 +62,11 @@ def run(arguments: argparse.Namespace, command: Sequence[str]) -> int:
     for warning in warnings:
         logger.warning(warning)
     options = Options(arguments.localiser, arguments.b0_threshold, tuple(sorted(set(arguments.ignore or ()))))
-    with nullcontext(work_dir) if work_dir else _temporary_folder(bids_dir, log.parent) as folder:
-        settings = Settings(bids_dir, output_dir, Path(folder), log, bundle, options, arguments.device)
+    _ensure_temporary_folder(bids_dir, log.parent)
+    with tempfile.TemporaryDirectory(prefix="bids-dcn-", ignore_cleanup_errors=True) as temporary:
+        settings = Settings(
+            bids_dir, output_dir, work_dir or Path(temporary), log, bundle, options, arguments.device
+        )
         return _run_jobs([Job(scan, settings) for scan in scans], arguments, plugin)
 
 
@@ -100,15 +103,14 @@ def _run_jobs(jobs: Sequence[Job], arguments: argparse.Namespace, plugin: cluste
 def _make_work_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise OutputError(f"The work folder {folder} cannot be written to: {error.strerror}.") from None
 
 
-def _temporary_folder(bids_dir: Path, fallback: Path) -> TemporaryDirectory[str]:
-    """A container may have no writable /tmp, and Python then tries the current folder."""
-    parent = fallback
-    with suppress(OSError, UsageError):
-        check_outside(bids_dir, Path(gettempdir()), "work")
-        parent = Path(gettempdir())
-    return TemporaryDirectory(prefix="bids-dcn-", dir=parent, ignore_cleanup_errors=True)
+def _ensure_temporary_folder(bids_dir: Path, fallback: Path) -> None:
+    """Libraries need one too. Where /tmp is read-only, Python tries the current folder, and then raises."""
+    try:
+        check_outside(bids_dir, Path(tempfile.gettempdir()), "work")
+    except (OSError, UsageError):
+        os.environ["TMPDIR"] = tempfile.tempdir = str(fallback)

@@ -70,6 +70,8 @@ def read_plugin(path: Path, work_dir: Path | None) -> PluginBase:
         raise UsageError(
             f"{path}: plugin must be one of {', '.join(sorted(known))}, and plugin_args a mapping."
         )
+    if not (isinstance(max_jobs := arguments.get("max_jobs", 1), int) and max_jobs > 0):
+        raise UsageError(f"{path}: max_jobs must be a whole number above 0, without quotation marks.")
     is_batch = issubclass(known[name], GraphPluginBase | SGELikeBatchManagerBase)
     if is_batch and not (work_dir and _SHELL_SAFE.fullmatch(str(work_dir))):
         raise UsageError(
@@ -77,7 +79,8 @@ def read_plugin(path: Path, work_dir: Path | None) -> PluginBase:
             "with no spaces or quotation marks in its path."
         )
     try:
-        plugin = known[name](plugin_args=arguments)
+        # SLURMGraph sets its defaults only if it has an argument.
+        plugin = known[name](plugin_args=arguments or {"dont_resubmit_completed_jobs": False})
         if name.startswith("SLURM"):
             _try_sbatch(plugin)
         return plugin
@@ -115,6 +118,7 @@ def run_on_plugin(
         withdraw(job)
     os.environ.setdefault("LOGNAME", "bids-dcn")  # Nipype names its jobs after it
     plugin._status_callback = lambda node, status: None if status == "start" else ended()
+    plugin._report_crash = _log_crash
     try:
         workflow.run(plugin=plugin)
     except (RuntimeError, OSError) as error:
@@ -124,3 +128,8 @@ def run_on_plugin(
     if not only_submits(plugin):
         for job in jobs:
             yield job, None if job.names.qc.exists() else report_interruption(job, "ended without a result")
+
+
+def _log_crash(node: Node, result: dict[str, Any] | None = None) -> None:
+    """In place of Nipype's crash file, whose writer raises if the job was killed, and so ends the run."""
+    logger.error("The job for %s failed. %s", node.name, "".join(result["traceback"]) if result else "")

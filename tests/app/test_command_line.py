@@ -90,6 +90,7 @@ def test_damaged_weights_are_refused_by_checksum(refused, tmp_path):
         ("plugin: !!python/name:os.getcwd", "", "not valid YAML"),
         ("plugin: SLURM\nsbatch_args: -t 5", "", "no other"),
         ("plugin: Slurm", "", "SLURMGraph"),
+        ("plugin: SLURM\nplugin_args: {max_jobs: 0}", "", "max_jobs"),
         ("plugin: SLURM", "", "--work-dir"),
         ("plugin: SLURM", "-w it's", "quotation marks"),
     ],

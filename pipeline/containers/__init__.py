@@ -1,0 +1,1 @@
+"""What the two container recipes share, and the checks of them."""

@@ -1,0 +1,1 @@
+"""Scripts for a SLURM cluster, and their check against a single node."""
