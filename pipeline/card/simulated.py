@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_dcn.geometry import Volume
 from bids_dcn.measure.overlap import dice
 from bids_dcn.segment.bundle import Bundle
 from bids_dcn.segment.result import Segmentation
@@ -33,9 +34,11 @@ def simulated_figures(bundle: Bundle, seeds: Sequence[int]) -> Iterator[Figure]:
     low, high = np.concatenate([found.volume_intervals[:2] for found, _ in clinical]).T
     held = np.mean((low <= true.ravel()) & (true.ravel() <= high))
     yield Figure("True volumes within the volume interval", "", f"{held:.0%}")
-    again, _ = _volumes([_scan(bundle, head, CLINICAL_MM, repeat=1) for head in heads])
-    change = np.abs(again - measured) / ((again + measured) / 2)
-    yield Figure("Volume between two scans of one head", "within 5%", _percentages(change))
+    for n_b0, name in ((1, "one b0"), (6, "the mean of six b0")):
+        scans = [[_scan(bundle, head, CLINICAL_MM, repeat, n_b0) for head in heads] for repeat in (0, 1)]
+        (first, _), (second, _) = map(_volumes, scans)
+        change = np.abs(first - second) / ((first + second) / 2)
+        yield Figure(f"Volume between two scans of one head, from {name}", "within 5%", _percentages(change))
 
     slopes, changes = [], []
     for head in heads[::2]:
@@ -58,11 +61,14 @@ def _varied_head(seed: int) -> Head:
     )
 
 
-def _scan(bundle: Bundle, head: Head, voxel_mm: float, repeat: int = 0) -> tuple[Segmentation, Scan]:
-    """One b0 at SNR 30, located and segmented as a user's would be."""
-    protocol = replace(CEREBELLUM, voxel_mm=(voxel_mm,) * 3, shells=((0, 1),), snr=30.0)
+def _scan(
+    bundle: Bundle, head: Head, voxel_mm: float, repeat: int = 0, n_b0: int = 1
+) -> tuple[Segmentation, Scan]:
+    """The mean of some b0 volumes at SNR 30 each, located and segmented as a user's would be."""
+    protocol = replace(CEREBELLUM, voxel_mm=(voxel_mm,) * 3, shells=((0, n_b0),), snr=30.0)
     scan = acquire(head, protocol, seed=2 * head.seed + repeat)
-    return segment_scan([scan.dwi], bundle), scan
+    mean = scan.dwi.data.reshape(*scan.dwi.grid.shape, -1).mean(-1)
+    return segment_scan([Volume(mean, scan.dwi.affine)], bundle), scan
 
 
 def _dice(results: Sequence[tuple[Segmentation, Scan]], labels: Sequence[int]) -> str:

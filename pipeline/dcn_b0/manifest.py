@@ -19,7 +19,7 @@ LIMITS = {
         max_voxel_mm=3.5,
         min_contrast=0.11,
         min_cnr=1.0,
-        min_agreement=0.8,
+        min_agreement=0.9,
         max_lesion_share=0.4,
     ),
     "interposed": Limits(
@@ -27,7 +27,7 @@ LIMITS = {
         max_voxel_mm=1.5,
         min_contrast=0.06,
         min_cnr=0.5,
-        min_agreement=0.6,
+        min_agreement=0.7,
         max_lesion_share=0.8,
         row_only=True,
     ),

@@ -1,6 +1,7 @@
 """Training the members of dcn-b0: long on crops of the box, which cost half, then briefly on all of it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,22 +27,31 @@ class Plan:
     name: str
     architecture: str
     seed: int
-    crop_steps: int
+    crop_steps: tuple[int, ...]
+    """For each cycle of the learning rate. A cycle can be added without redoing the others."""
     whole_steps: int
     options: dict[str, Any] = field(default_factory=dict)
 
 
 PLANS = (
-    Plan("unet-3", "unet", seed=1, crop_steps=4200, whole_steps=300),
-    Plan("dcn-net", "dcn-net", seed=2, crop_steps=1300, whole_steps=100),
-    Plan("unet-4", "unet", seed=3, crop_steps=2400, whole_steps=300, options={"channels": [16, 32, 48, 64]}),
+    Plan("unet-3", "unet", seed=1, crop_steps=(4200,), whole_steps=300),
+    Plan("dcn-net", "dcn-net", seed=2, crop_steps=(1300, 900), whole_steps=100),
+    Plan(
+        "unet-4",
+        "unet",
+        seed=3,
+        crop_steps=(2400, 3000),
+        whole_steps=300,
+        options={"channels": [16, 32, 48, 64]},
+    ),
 )
 
 
 def train_on_crops(plan: Plan, pool: Pool, checkpoints: Path) -> nn.Module:
     """The first stage, from random weights."""
 
-    def batch_at(step: int) -> tuple[np.ndarray, np.ndarray]:
+    def batch_at(steps_before: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+        step += steps_before
         scans, shares = pool.batch(step, BATCH_SIZE, plan.seed)
         starts = np.random.default_rng([plan.seed, step, 2]).integers(*_CROP_STARTS)
         x, y, z = (slice(start, start + size) for start, size in zip(starts, _CROP_SHAPE, strict=True))
@@ -49,14 +59,15 @@ def train_on_crops(plan: Plan, pool: Pool, checkpoints: Path) -> nn.Module:
 
     torch.manual_seed(plan.seed)
     network = build_network(plan.architecture, 1, 2, **plan.options)
-    train_network(
-        network,
-        batch_at,
-        supervised_loss,
-        Schedule(plan.crop_steps, learning_rate=4e-3, final_rate_share=0.1, seed=plan.seed),
-        checkpoint=checkpoints / f"{plan.name}-crops.safetensors",
-        progress=print_progress(plan.name),
-    )
+    for cycle, steps in enumerate(plan.crop_steps):
+        train_network(
+            network,
+            partial(batch_at, sum(plan.crop_steps[:cycle])),
+            supervised_loss,
+            Schedule(steps, learning_rate=4e-3 / (cycle + 1), final_rate_share=0.1, seed=plan.seed),
+            checkpoint=checkpoints / f"{plan.name}-crops-{cycle + 1}.safetensors",
+            progress=print_progress(plan.name),
+        )
     return network
 
 
