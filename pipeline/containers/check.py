@@ -59,6 +59,7 @@ def check_run(bids_dir: Path, subject: str, scratch: Path) -> None:
     (output := scratch / "container").mkdir()
     output.chmod(0o777)
     conditions = (
+        "--env=OPENBLAS_*",  # a host that chooses BLAS kernels by hand would round otherwise
         *("--network=none", "--read-only", "--read-only-tmpfs=false", "--user=54321:54321", "--passwd=false"),
         *("--env=HOME=/home/other", f"--env=PYTHONPATH=/home/other/{packages.relative_to(scratch / 'home')}"),
         *(
@@ -78,11 +79,12 @@ def check_definition() -> None:
     """Run the sections of singularity.def on the same base, and compare what they install with the image."""
     from spython.main.parse.parsers import SingularityParser
 
-    recipe = SingularityParser(str(PROJECT / "singularity.def")).parse()["spython-base"]
+    recipe = SingularityParser(str(PROJECT / "singularity.def")).recipe["spython-base"]
     copies = [
-        f"mkdir -p {Path(target).parent}; cp -r /project/{source} {target}" for source, target in recipe.files
+        f"mkdir -p {Path(target).parent}; cp -r /project/{source} {target}"
+        for source, target in map(str.split, recipe.files)
     ]
-    environment = [f"export {line.removeprefix('export ')}" for line in recipe.environ]
+    environment = [f"export {line}" for line in recipe.environ]
     script = ["set -e", *copies, *recipe.install, *environment, recipe.test, "command -v bids-dcn"]
     variables, mounts = pip_settings()
     settings = [*mounts, *(f"--env={name}={value}" for name, value in variables.items())]
