@@ -180,7 +180,7 @@ def load_bundle(model: str | Path = DEFAULT_MODEL) -> Bundle:
     content = read_json(path)
     if content.get("format_version") != FORMAT_VERSION:
         raise DataError(
-            f"{path} has format_version {content.get('format_version')}; bids-dcn reads {FORMAT_VERSION}."
+            f"{path} has format_version {content.get('format_version')!r}; bids-dcn reads {FORMAT_VERSION}."
         )
     try:
         manifest = Manifest.model_validate(content)
