@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 import torch
 from safetensors.torch import load_file
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from bids_dcn.files import read_text, verify_checksum
-from bids_dcn.geometry import Grid, Volume, resample, smooth_to
+from bids_dcn.geometry import Grid, Volume, resample, smooth_to, transform_points
 from bids_dcn.networks.unet import UNet
 from bids_dcn.template import MODELS_DIR
 
@@ -18,7 +19,7 @@ WEIGHTS = MODELS_DIR / "localiser" / "weights.safetensors"
 VOXEL_MM = 3.0
 CELL_VOXELS = 3
 _COORDINATE_SCALE_MM = 50.0
-_CELLS_PER_AXIS = (20, 36)  # from what it was trained on to any field of view that holds a head
+_CELLS_PER_AXIS = (20, 24)  # what it was trained on, and enough for a head around its centre of mass
 _FOCUS_MM = 45.0
 _MIN_CELLS = 60
 _OUTLIER_MM = 6.0
@@ -60,12 +61,14 @@ def guess_pose(volume: Volume, focus: np.ndarray, device: str = "cpu") -> Guess 
     if _is_noise(volume.data):
         return None
     smooth = smooth_to(volume, VOXEL_MM)
+    middle = np.array(ndimage.center_of_mass(np.abs(smooth.data)))
     guesses = []
     # Heads differ most in pitch, so a doubtful guess is tried again with the image tipped either way.
     for pitch in _PITCHES:
         tip = np.eye(4)
         tip[:3, :3] = Rotation.from_euler("x", pitch, degrees=True).as_matrix()
-        if guess := _guess_upright(Volume(smooth.data, tip @ smooth.affine), focus, device):
+        tipped = Volume(smooth.data, tip @ smooth.affine)
+        if guess := _guess_upright(tipped, transform_points(tipped.affine, middle), focus, device):
             guesses.append(Guess(np.linalg.inv(tip) @ guess.reference_to_scan, guess.residual_mm))
             if guess.residual_mm < _SURE_MM:
                 break
@@ -78,11 +81,10 @@ def _is_noise(data: np.ndarray) -> bool:
     return bool(steps >= 2 * (1 - _MIN_NEIGHBOUR_CORRELATION) * data.var(dtype=float))
 
 
-def _guess_upright(volume: Volume, focus: np.ndarray, device: str) -> Guess | None:
-    whole = volume.grid.upright(VOXEL_MM * CELL_VOXELS)
-    n_cells = np.clip(whole.shape, *_CELLS_PER_AXIS)
-    cells = Grid.centred(whole.corners().mean(0), n_cells, VOXEL_MM * CELL_VOXELS)
-    grid = Grid.centred(whole.corners().mean(0), n_cells * CELL_VOXELS, VOXEL_MM)
+def _guess_upright(volume: Volume, middle: np.ndarray, focus: np.ndarray, device: str) -> Guess | None:
+    n_cells = np.clip(volume.grid.upright(VOXEL_MM * CELL_VOXELS).shape, *_CELLS_PER_AXIS)
+    cells = Grid.centred(middle, n_cells, VOXEL_MM * CELL_VOXELS)
+    grid = Grid.centred(middle, n_cells * CELL_VOXELS, VOXEL_MM)
     image = torch.from_numpy(scale_intensity(resample(volume, grid, fill=0).data))
     with torch.no_grad():
         direct, mirrored = _network(device)(torch.stack([image, image.flip(0)])[:, None].to(device)).cpu()
