@@ -9,8 +9,6 @@ from functools import cache
 
 import numpy as np
 
-TENSOR_METRICS = ("fa", "md", "ad", "rd")
-KURTOSIS_METRICS = ("mk", "ak", "rk")
 _UNIT = 1e-3
 _SPHERE_RINGS, _RING_POINTS = 6, 12
 

@@ -11,10 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from bids_dcn.errors import DataError, MissingInputError
 from bids_dcn.files import read_json, verify_checksum, write_json
 from bids_dcn.geometry import Grid
+from bids_dcn.template import MODELS_DIR
 
 FORMAT_VERSION = 1
 DEFAULT_MODEL = "dcn-b0"
-MODELS_DIR = Path(__file__).parents[1] / "models"
 MANIFEST_NAME = "model.json"
 
 Hemi = Literal["L", "R"]
@@ -98,6 +98,11 @@ class Box(Strict):
     def grid(self) -> Grid:
         return Grid.centred(self.centre, self.shape, self.voxel_mm)
 
+    @property
+    def mirrorings(self) -> tuple[bool, ...]:
+        """For each side that the box serves, whether it is the mirror image."""
+        return (False, True) if self.mirror else (False,)
+
 
 class Limits(Strict):
     """What is expected of one nucleus. A limit that is absent is not checked."""
@@ -144,7 +149,7 @@ class Manifest(Strict):
         segmented = [
             label.index
             for box in self.boxes
-            for mirrored in {False, box.mirror}
+            for mirrored in box.mirrorings
             for label in self.box_labels(box, mirrored=mirrored)
         ]
         indices = [label.index for label in self.labels]

@@ -82,13 +82,14 @@ def bundle_references(bundle: Bundle) -> list[Volume]:
 
 def _predict(channels: list[Volume], bundle: Bundle, location: Location, device: str) -> Iterator[Outline]:
     for box in bundle.manifest.boxes:
-        sides = (False, True) if box.mirror else (False,)
-        grids = [box_in_scan(box, location.reference_to_scan, mirrored=mirrored) for mirrored in sides]
+        grids = [
+            box_in_scan(box, location.reference_to_scan, mirrored=mirrored) for mirrored in box.mirrorings
+        ]
         priors = (
             read_volume(bundle.folder / box.prior.file).data.reshape(*box.shape, -1) if box.prior else None
         )
         predicted = predict_box(channels, bundle, box, grids, device)
-        for mirrored, grid, side in zip(sides, grids, predicted, strict=True):
+        for mirrored, grid, side in zip(box.mirrorings, grids, predicted, strict=True):
             image = cut_box(channels[0], grid)
             for column, label in enumerate(bundle.manifest.box_labels(box, mirrored=mirrored)):
                 prior = None if priors is None else priors[..., column]

@@ -45,7 +45,7 @@ def keep_traced(manifest: Manifest, traced: Collection[Label]) -> Manifest:
     """Without the structures that nobody traced. In a mirror box, either side teaches both."""
     boxes, labels = [], list[Label]()
     for box in manifest.boxes:
-        sides = [manifest.box_labels(box, mirrored=mirrored) for mirrored in {False, box.mirror}]
+        sides = [manifest.box_labels(box, mirrored=mirrored) for mirrored in box.mirrorings]
         kept = [place for place in range(len(box.structures)) if any(side[place] in traced for side in sides)]
         labels += [side[place] for side in sides for place in kept]
         if kept:

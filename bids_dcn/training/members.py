@@ -11,6 +11,12 @@ from bids_dcn.segment.bundle import Member
 from bids_dcn.training.loop import plain_weights
 
 
+def write_weights(network: nn.Module, path: Path) -> None:
+    """Write a network's state as safetensors, atomically."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(save(plain_weights(network)))
+
+
 def save_member(
     network: nn.Module,
     path: Path,
@@ -22,8 +28,7 @@ def save_member(
 
     ``settings`` are further fields of `Member`.
     """
-    with atomic_path(path) as partial:
-        partial.write_bytes(save(plain_weights(network)))
+    write_weights(network, path)
     return Member(
         file=path.name,
         sha256=file_checksum(path),

@@ -81,7 +81,7 @@ def inspect_tracing(
 ) -> Iterator[str]:
     """Refuse a tracing that misses its box, and yield a sentence for each lesser doubt."""
     for box in manifest.boxes:
-        for mirrored in sorted({False, box.mirror}):
+        for mirrored in box.mirrorings:
             grid = box_in_scan(box, reference_to_scan, mirrored=mirrored)
             for label in manifest.box_labels(box, mirrored=mirrored):
                 points = transform_points(tracing.affine, np.argwhere(tracing.data == label.index))

@@ -85,7 +85,7 @@ def _location(location: Location, manifest: Manifest) -> dict[str, Any]:
     boxes = [
         box_in_scan(box, location.reference_to_scan, mirrored=mirrored).corners().round(2)
         for box in manifest.boxes
-        for mirrored in sorted({False, box.mirror})
+        for mirrored in box.mirrorings
     ]
     return asdict(location) | {"boxes": boxes}
 

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save
 from torch import Tensor
 from torch.nn import functional
 
-from bids_dcn.files import atomic_path, file_checksum, write_text
+from bids_dcn.files import file_checksum, write_text
 from bids_dcn.locate.cnn import CoordinateNetwork
-from bids_dcn.training.loop import Schedule, plain_weights, train_network
+from bids_dcn.training.loop import Schedule, train_network
+from bids_dcn.training.members import write_weights
 from pipeline.localiser.heads import draw_head, load_heads
 from pipeline.progress import print_progress
 
@@ -33,8 +33,7 @@ def build_localiser(data: Path, weights: Path, work: Path) -> None:
     train_network(
         network, batch_at, _loss, SCHEDULE, checkpoint=checkpoint, progress=print_progress("localiser")
     )
-    with atomic_path(weights) as partial:
-        partial.write_bytes(save(plain_weights(network)))
+    write_weights(network, weights)
     write_text(weights.with_suffix(".sha256"), file_checksum(weights) + "\n")
 
 

@@ -4,7 +4,8 @@ import shutil
 import pytest
 
 from bids_dcn.errors import DataError
-from bids_dcn.segment.bundle import MODELS_DIR, load_bundle
+from bids_dcn.segment.bundle import load_bundle
+from bids_dcn.template import MODELS_DIR
 
 
 @pytest.fixture
